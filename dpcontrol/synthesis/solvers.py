@@ -163,11 +163,11 @@ def _attempt(problem: picos.Problem, name: str, tolerance: float) -> str:
         "duals": None,
         "apply_solution": False,
     }
-    problem.reset()  # PICOS would otherwise reuse the last attempt's solver state.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            solution = problem.solve(**options)
+            # A clone shares the variables, but not a failed attempt's solver state.
+            solution = problem.clone().solve(**options)
     except Exception:
         # Breakdowns surface as ZeroDivisionError, ArithmeticError, ValueError,
         # LinAlgError or a solver's own class: they share no narrower base.
