@@ -1,0 +1,1 @@
+"""Simulation, comparison, audits and plots."""

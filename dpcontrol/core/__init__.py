@@ -1,0 +1,1 @@
+"""Everything the guarantee rests on. Imports no solver and no other part of the package."""

@@ -1,0 +1,188 @@
+"""Gaussian noise, added and rounded to a public grid exactly.
+
+Each result is ``round((value + sigma * Z) / grid) * grid`` for a real, exactly normal Z. Rounding
+is post-processing, so the proof for real numbers applies unchanged, with nothing charged for tails
+or low bits. Z is the normal quantile of an endless string of random bits. The first 64 nearly
+always settle the grid cell in floats; otherwise more are drawn and ball arithmetic settles it.
+"""
+
+import functools
+import math
+import numbers
+import os
+import warnings
+from fractions import Fraction
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from flint import arb, ctx
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
+
+from .balls import above
+from .budget import Budget, checked_budget
+from .checks import Array, finite_array, is_exact, positive
+from .errors import NotPrivateWarning
+
+SIGMA_RANGE = (1e-100, 1e100)
+GRID_BITS = 24
+# Over 20 times the worst error of `ndtri` and of the arithmetic after it.
+QUANTILE_ERROR = 2.0**-42
+_BLOCK = 2**14
+
+Seed = int | np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | None
+
+
+@functools.cache
+def kernels() -> ModuleType:
+    """The compiled kernels, loaded on first use to keep the package's import quick."""
+    from . import compiled
+
+    return compiled
+
+
+class RandomBits:
+    """The operating system's secure generator, or a seeded one for repeatable runs.
+
+    The secure source keeps no buffer, so a fork or a copy can never repeat its bits.
+    """
+
+    def __init__(self, generator: np.random.Generator | None = None) -> None:
+        self.generator = generator
+
+    @classmethod
+    def from_argument(cls, rng: Seed) -> "RandomBits":
+        """Read the `rng` argument of a public function, and warn its caller if it is a seed."""
+        if rng is None:
+            return cls()
+        generator = generator_from(rng)
+        warnings.warn(
+            "rng makes the noise repeatable, so this output is not private; "
+            "leave rng=None for anything you publish",
+            NotPrivateWarning,
+            stacklevel=3,
+        )
+        return cls(generator)
+
+    def words(self, count: int) -> NDArray[np.uint64]:
+        if self.generator is None:
+            return np.frombuffer(os.urandom(8 * count), dtype=np.uint64)
+        return self.generator.integers(2**64, size=count, dtype=np.uint64)
+
+    def continuation(self, prefix: int) -> int:
+        """64 more bits for one sample. Seeded runs derive them, so that block sizes don't matter."""
+        source = self if self.generator is None else RandomBits(np.random.default_rng(prefix))
+        return int(source.words(1)[0])
+
+
+def generator_from(rng: Seed) -> np.random.Generator:
+    if isinstance(rng, numbers.Integral) and rng < 0:
+        raise ValueError(f"rng must not be a negative seed, got {rng}")
+    try:
+        if not isinstance(rng, bool):
+            return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"rng must be None, a seed or a NumPy Generator, got {type(rng).__name__}")
+
+
+def noise_scales(sigmas: Array) -> Array:
+    """For each sigma, its grid step (a power of two near sigma / 2^24) and sigma in such steps."""
+    grids = np.ldexp(1.0, np.frexp(sigmas)[1] - 1 - GRID_BITS)
+    return np.column_stack([grids, sigmas / grids])
+
+
+def calibrated_sigma(sensitivity: float, budget: Budget) -> float:
+    with ctx.workprec(128):
+        sigma = above(arb(sensitivity) * budget.noise_multiplier)
+    low, high = SIGMA_RANGE
+    if not low <= sigma <= high:
+        raise ValueError(
+            f"the noise would have sigma = {sigma:.3g}, outside {low:g} to {high:g}; "
+            "rescale the units of the signal and its bound"
+        )
+    return sigma
+
+
+def add_noise(values: Array, scales: Array, bits: RandomBits) -> Array:
+    """Noisy (width, time) values from exact (pair, width, time) ones.
+
+    The low half of a pair must be below 2^51 grid steps.
+    """
+    _, width, steps = values.shape
+    noisy = np.empty((width, steps))
+    length = max(_BLOCK // width, 1)
+    for first in range(0, steps, length):
+        words = bits.words(min(length, steps - first) * width)
+        # The lowest bit is the sign. The others start the probability of the tail, in [0, 1/2).
+        quantiles = ndtri((words >> 1) * 2.0**-64)
+        if kernels().round_noisy(values, first, words, quantiles, scales, QUANTILE_ERROR, noisy):
+            for row, step in np.argwhere(np.isnan(noisy[:, first : first + length])):
+                word = int(words[step * width + row])
+                noisy[row, first + step] = _settle(
+                    values[:, row, first + step], word, *scales[row], bits
+                )
+    return noisy
+
+
+def _settle(pair: Array, word: int, grid: float, sigma: float, bits: RandomBits) -> float:
+    """Find one sample's grid cell exactly, drawing bits until it is certain."""
+    value = (Fraction(pair[0]) + Fraction(pair[1])) / Fraction(grid)
+    whole = math.floor(value)
+    rest = value - whole + Fraction(1, 2)
+    sign, tail, length = -1 if word & 1 else 1, word >> 1, 64
+    while True:
+        with ctx.workprec(length + 64):
+            # The tail probability is between tail and tail + 1, in units of 2^-length.
+            cells = [
+                (
+                    arb(rest.numerator) / rest.denominator
+                    + sign * float(sigma) * arb(2).sqrt() * (arb(end) / 2 ** (length - 1)).erfcinv()
+                )
+                .floor()
+                .unique_fmpz()
+                for end in (tail, tail + 1)
+                if end > 0
+            ]
+        if len(cells) == 2 and cells[0] is not None and cells[0] == cells[1]:
+            return float(whole + int(cells[0])) * grid
+        tail, length = tail << 64 | bits.continuation(tail + length), length + 64
+
+
+def gaussian_mechanism(
+    value: ArrayLike, sensitivity: float, budget: Budget, *, rng: Seed = None
+) -> Any:
+    """Release a number or an array with Gaussian noise (Le Ny and Pappas, Theorem 2).
+
+    Parameters
+    ----------
+    value : array_like
+        The exact answer to a query.
+    sensitivity : float
+        The most that `value`, as you computed it, can change in the l2 norm between adjacent
+        data. It is taken on trust.
+    budget : Budget
+        The guarantee for this one release.
+    rng : int or numpy.random.Generator, optional
+        Makes the noise repeatable, and so not private. By default it is cryptographically secure.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `value`, on a grid of about ``sigma / 2**24``.
+
+    Examples
+    --------
+    >>> dpc.gaussian_mechanism([120, 75], sensitivity=1, budget=dpc.Budget(1, 1e-5)).shape
+    (2,)
+    """
+    sigma = calibrated_sigma(positive("sensitivity", sensitivity), checked_budget(budget))
+    exact = finite_array("value", value)
+    if not is_exact(np.asarray(value), exact):
+        raise ValueError("value does not fit double precision exactly; convert it first")
+    if not (np.abs(exact) <= 1e150).all():
+        raise ValueError("value exceeds 1e150; rescale its units")
+    pairs = np.array([[exact.ravel()], [np.zeros(exact.size)]])
+    noisy = add_noise(pairs, noise_scales(np.array([sigma])), RandomBits.from_argument(rng))
+    return noisy.reshape(exact.shape) if exact.ndim else float(noisy[0, 0])

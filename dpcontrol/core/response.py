@@ -1,0 +1,137 @@
+"""Proved bounds on a system's impulse response.
+
+Repeated squaring gives ``A, A^2, A^4, ...`` in ball arithmetic. A power that is negligible proves
+stability and bounds the rest of the response; the powers before it sum the Gramians. No equation
+is solved, so no solver has to be trusted.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from flint import arb, arb_mat, ctx
+
+from .balls import above, diagonal, enclose, frobenius, root
+from .checks import Array
+from .errors import DesignError
+from .peak import peak_gain
+from .systems import Matrices
+
+MOST_STATES = 300
+_NEGLIGIBLE = 2.0**-300
+_MOST_SQUARINGS = 72  # Enough for a pole within 2^-53 of the unit circle.
+
+
+class Response:
+    """Bounds for one system, started at rest, over `horizon` steps or for ever.
+
+    `directions` restricts the input to ``u = directions @ v``; gains are then from ``v``.
+    """
+
+    def __init__(self, system: Matrices, directions: Array, horizon: int | None) -> None:
+        states = len(system.A)
+        if states > MOST_STATES:
+            raise DesignError(
+                f"cannot certify a filter of {states} states (the limit is {MOST_STATES}); "
+                "reduce its order, or give an FIR filter as a TransferFunction"
+            )
+        self._horizon = horizon
+        for precision in (256, 1024, 4096):
+            self._precision = precision + 2 * states
+            with ctx.workprec(self._precision):
+                self._A, self._B, self._C, self._D = map(enclose, system)
+                self._directions = enclose(directions)
+                if self._square():
+                    break
+
+    def _square(self) -> bool:
+        """Fill in the powers of A. Returns False if the precision ran out."""
+        self._powers: list[arb_mat] = []
+        self._stable = self.bounded = False
+        power = self._A
+        for level in range(_MOST_SQUARINGS):
+            size = frobenius(power)
+            if size < _NEGLIGIBLE:
+                self._stable = self.bounded = True
+                break
+            if not frobenius(power - power.mid()) < (1 + size) * 2.0**-100:
+                return False
+            self._powers.append(power)
+            if self._horizon is not None and 2**level >= self._horizon:
+                self.bounded = True
+                break
+            if self._horizon is None and abs(power.trace()) > power.nrows():
+                break  # An eigenvalue is outside the unit circle.
+            power = power * power
+        return True
+
+    def _gramian(self, weight: arb_mat, dual: bool = False, terms: int | None = None) -> arb_mat:
+        """Sum ``(A^k)' weight A^k`` over k < `terms`, or over all k that the powers cover."""
+        total, partial = weight, weight * 0
+        for level, power in enumerate(self._powers):
+            left, right = (power, power.transpose()) if dual else (power.transpose(), power)
+            if terms is not None and terms >> level & 1:
+                partial = total + left * partial * right
+            total = total + left * total * right
+        return total if terms is None else partial
+
+    def _tail(self, gramian: arb_mat) -> arb:
+        """Bound the norm of the terms that `gramian` leaves out: a geometric series."""
+        return 2 * frobenius(gramian) * _NEGLIGIBLE**2 if self._stable else arb(0)
+
+    @cached_property
+    def _observability(self) -> arb_mat:
+        return self._gramian(self._C.transpose() * self._C)
+
+    def _controllability(self, B: arb_mat, disturbance: float) -> arb_mat:
+        identity = enclose(np.eye(B.nrows()))
+        return self._gramian(B * B.transpose() + identity * disturbance * disturbance, dual=True)
+
+    def _energies(self) -> list[arb]:
+        """The squared l2 norm of the response to each input."""
+        B, D = self._B * self._directions, self._D * self._directions
+        if self._horizon is not None and self._horizon <= 2 ** len(self._powers):
+            gramian = self._gramian(self._C.transpose() * self._C, terms=self._horizon - 1)
+            tail = arb(0)
+        else:
+            gramian = self._observability
+            tail = self._tail(gramian)
+        across = B.transpose()
+        return diagonal(across * gramian * B + across * B * tail + D.transpose() * D)
+
+    def impulse_gain(self) -> float:
+        """The gain from l1 to l2: the largest H2 norm of a column."""
+        with ctx.workprec(self._precision):
+            return max(above(root(energy)) for energy in self._energies())
+
+    def peak_gain(self) -> float:
+        """The gain from l2 to l2: the H-infinity norm."""
+        with ctx.workprec(self._precision):
+            size = root(sum(self._energies(), arb(0)))
+            # Young's inequality and Cauchy-Schwarz, over blocks of 2^levels steps. Each block
+            # is negligible beside the one before, so all of them add up to less than twice one.
+            crude = above(size * 2 * arb(2 ** len(self._powers) + 1).sqrt())
+            if not self._A.nrows() and min(self._D.nrows(), self._directions.ncols()) == 1:
+                return above(size)
+            if not (self._stable and 0 < crude < math.inf):
+                return crude
+            B, D = self._B * self._directions, self._D * self._directions
+            spread = diagonal(self._controllability(B, above(frobenius(B)) * 2.0**-60))
+            found = peak_gain(self._A, B, self._C, D, self._observability, spread, size.mid())
+            return min(found, crude)
+
+    def state_peaks(self, disturbance: float, steps: int) -> Array:
+        """Bound each state, for inputs of length 1 and state errors of length `disturbance`."""
+        with ctx.workprec(self._precision):
+            return 2 * self._absolute_sums(self._controllability(self._B, disturbance), steps)
+
+    def output_reach(self, steps: int) -> Array:
+        """Bound the output's length, for an error of 1 in each state at every step."""
+        with ctx.workprec(self._precision):
+            return self._absolute_sums(self._observability, steps)
+
+    def _absolute_sums(self, gramian: arb_mat, steps: int) -> Array:
+        """From sums of squares to sums of lengths, by Cauchy-Schwarz."""
+        rest = root(self._tail(gramian) * steps)
+        terms = 2 ** len(self._powers)
+        return np.array([above(root(energy * terms) + rest) for energy in diagonal(gramian)])

@@ -1,0 +1,1 @@
+"""Floating-point systems theory. Mistakes here cost accuracy, never privacy."""

@@ -1,0 +1,1 @@
+"""The designers. Each proposes filters, and the core certifies them."""
