@@ -10,7 +10,7 @@ import warnings
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from dpcontrol.core.errors import DesignError
+from ..core.errors import DesignError
 
 if TYPE_CHECKING:
     import picos
