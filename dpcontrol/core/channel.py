@@ -62,18 +62,25 @@ class Channel:
     """Certify `sources` for `budget`.
 
     With `local`, each participant adds noise to the rows of the channel that their prefilter
-    uses. Run centrally, that is one draw with the variance of all of theirs.
+    uses. Run centrally, that is one draw with the variance of all of theirs. `least_sigma` can
+    only add noise.
     """
 
     def __init__(
-        self, sources: Sequence[Source], budget: Budget, horizon: int | None, local: bool = False
+        self,
+        sources: Sequence[Source],
+        budget: Budget,
+        horizon: int | None,
+        *,
+        local: bool = False,
+        least_sigma: float = 0.0,
     ) -> None:
         if horizon is not None and horizon > MOST_STEPS:
             raise ValueError(f"horizon must be at most 2**36 steps, got {horizon}")
         self.sources, self.horizon = tuple(sources), horizon
         self.most_steps = horizon or MOST_STEPS
         self.width = len(sources[0].prefilter.D)
-        self.slots = [_used_rows(source.prefilter) for source in sources]
+        self.slots = [used_rows(source.prefilter) for source in sources]
         systems = [
             connected(Matrices(A, B, C[rows], D[rows]))
             for ((A, B, C, D), _, _), rows in zip(sources, self.slots, strict=True)
@@ -93,7 +100,7 @@ class Channel:
             )
         with ctx.workprec(128):
             self.sensitivity = above(arb(exact) * (1 + ROUNDING_SHARE))
-            self.sigma = calibrated_sigma(self.sensitivity, budget)
+            self.sigma = max(calibrated_sigma(self.sensitivity, budget), least_sigma)
             self.mu = above(arb(self.sensitivity) / self.sigma)
 
         draws = np.zeros(self.width)
@@ -128,12 +135,7 @@ class Channel:
 
         No noise is drawn until `feed` has accepted every reading.
         """
-        if state.steps + steps > self.most_steps:
-            raise ValueError(
-                f"this would run to step {state.steps + steps}, past the horizon of "
-                f"{self.most_steps} steps that the guarantee covers; design for a longer horizon, "
-                "or start a new release, which spends the budget again"
-            )
+        check_horizon(state.steps + steps, self.most_steps)
         values = np.zeros((2, self.width, steps))
         after = tuple([prefilter.copy() for prefilter in state.prefilters])
         for batch, prefilter in zip(self._batches, after, strict=True):
@@ -144,6 +146,32 @@ class Channel:
                 batch.starts, batch.columns, batch.values, batch.slots, prefilter, totals, values
             )
         return add_noise(values, self._scales, bits), ChannelState(state.steps + steps, after)
+
+    def split_state(self, state: ChannelState) -> list[Array]:
+        """The (pair, states) state of each source's prefilter."""
+        parts = {
+            index: prefilter[:, :, lane]
+            for batch, prefilter in zip(self._batches, state.prefilters, strict=True)
+            for lane, index in enumerate(batch.sources)
+        }
+        return [parts[index] for index in range(len(self.sources))]
+
+    def join_state(self, steps: int, prefilters: Sequence[Array]) -> ChannelState:
+        """The inverse of `split_state`."""
+        state = self.start()
+        for batch, joined in zip(self._batches, state.prefilters, strict=True):
+            for lane, index in enumerate(batch.sources):
+                joined[:, :, lane] = prefilters[index]
+        return state._replace(steps=steps)
+
+
+def check_horizon(steps: int, most_steps: int) -> None:
+    if steps > most_steps:
+        raise ValueError(
+            f"this would run to step {steps}, past the horizon of {most_steps} steps that the "
+            "guarantee covers; design for a longer horizon, or start a new release, which spends "
+            "the budget again"
+        )
 
 
 def _sensitivity(index: int, bound: float, gain: float) -> float:
@@ -157,7 +185,8 @@ def _sensitivity(index: int, bound: float, gain: float) -> float:
         return above(arb(bound) * gain)
 
 
-def _used_rows(system: Matrices) -> NDArray[np.intp]:
+def used_rows(system: Matrices) -> NDArray[np.intp]:
+    """The rows of the channel that a prefilter writes to; the first, if it is all zero."""
     rows = np.flatnonzero(system.C.any(axis=1) | system.D.any(axis=1))
     return rows if len(rows) else np.zeros(1, dtype=np.intp)
 

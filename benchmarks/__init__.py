@@ -1,0 +1,1 @@
+"""Accuracy and speed beside peers. Run them all with ``python -m benchmarks``."""

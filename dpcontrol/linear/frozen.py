@@ -1,0 +1,60 @@
+"""Immutable objects, and a python-control system that is one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+
+from ..core.checks import frozen
+from ..core.systems import Matrices, Timebase
+
+
+class Immutable:
+    """Refuses changes once `_seal` is called, and copies by calling its constructor again."""
+
+    _mutable: tuple[str, ...] = ()
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+
+    def _seal(self, *args: Any, **kwargs: Any) -> None:
+        self._arguments = args, kwargs
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._arguments is not None and name not in self._mutable:
+            self.__delattr__(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(
+            f"{type(self).__name__} is immutable; build a new one to change {name}"
+        )
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _rebuild, (type(self), self._arguments)
+
+
+def _rebuild(kind: type, arguments: tuple[tuple[Any, ...], dict[str, Any]]) -> Any:
+    return kind(*arguments[0], **arguments[1])
+
+
+class FrozenStateSpace(Immutable, ct.StateSpace):
+    """A `control.StateSpace` that cannot change, and that can be copied and pickled."""
+
+    # python-control sets these while it simulates and interconnects.
+    _mutable = ("name", "_current_params")
+
+    def __init__(self, matrices: Matrices, dt: Timebase, **labels: Any) -> None:
+        self._set_up(matrices, dt, **labels)
+        self._seal(self.matrices, dt, **labels)
+
+    def _set_up(self, matrices: Matrices, dt: Timebase, **labels: Any) -> None:
+        ct.StateSpace.__init__(self, *matrices, dt=dt, remove_useless_states=False, **labels)
+        self.matrices = Matrices(*map(frozen, matrices))
+        self.A, self.B, self.C, self.D = self.matrices
+
+
+def labels_of(sys: Any) -> dict[str, Any]:
+    """The keywords that give another system the names of `sys`."""
+    labels = {"inputs": list(sys.input_labels), "outputs": list(sys.output_labels)}
+    if isinstance(sys, ct.StateSpace):
+        labels["states"] = list(sys.state_labels)
+    return labels | ({} if sys.name.startswith("sys[") else {"name": sys.name})

@@ -1,0 +1,115 @@
+"""Sampling continuous-time models whose inputs are white noise."""
+
+import math
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.linalg
+
+from ..core.checks import Array, positive
+from ..core.systems import Matrices, checked_matrices
+from .algebra import state_scales
+from .labels import positions_of
+
+
+def discretize(sys: Any, dt: float, *, known_inputs: Any = None) -> ct.StateSpace:
+    """Sample a continuous-time model driven by white noise of unit intensity.
+
+    `control.c2d` holds each input constant over a step, which is wrong for noise. Here the
+    state's covariance is exact at the sampling instants, and measurement noise is averaged over
+    the following step, so that its variance is ``D D' / dt``. For a filter, use ``sys.sample``.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        Continuous-time, or with ``dt=None``.
+    dt : float
+        The sampling period.
+    known_inputs : list of str or int, optional
+        Inputs that are not noise. They are held over each step and keep their names.
+
+    Returns
+    -------
+    StateSpace
+        With the same states and outputs. Its inputs are the known ones and then unit white
+        noise ``w[i]``, one for each state and output, as `StateQuery` expects.
+
+    Examples
+    --------
+    >>> walk = dpc.discretize(ct.ss(0, [[2, 0]], 1, [[0, 1]]), dt=0.25)
+    >>> (walk.B @ walk.B.T).round(6), (walk.D @ walk.D.T).round(6)
+    (array([[1.]]), array([[4.]]))
+    """
+    if not isinstance(sys, ct.StateSpace | ct.TransferFunction):
+        raise TypeError(f"sys must be a StateSpace or TransferFunction, got {type(sys).__name__}")
+    if sys.dt not in (0, None):
+        raise ValueError(f"sys is already discrete-time, with dt={sys.dt}")
+    dt = positive("dt", dt)
+    sys = ct.ss(sys)
+    A, B, C, D = checked_matrices(Matrices(sys.A, sys.B, sys.C, sys.D), "sys")
+    known = (
+        [] if known_inputs is None else positions_of("known_inputs", known_inputs, sys.input_labels)
+    )
+    noise_B, noise_D = np.delete(B, known, axis=1), np.delete(D, known, axis=1)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        transition, held, process = _integrals(A, noise_B, C, dt)
+    if not all(np.isfinite(matrix).all() for matrix in (transition, held, process)):
+        raise ValueError(f"sys grows past double precision within dt={dt}; sample it faster")
+    cross = held @ noise_B @ noise_D.T / dt
+    factor = covariance_factor(np.block([[process, cross], [cross.T, noise_D @ noise_D.T / dt]]))
+    names = [sys.input_labels[index] for index in known]
+    prefix = "w"
+    while any(name.startswith(prefix + "[") for name in names):
+        prefix += "w"
+    return ct.ss(
+        transition,
+        np.hstack([held @ B[:, known], factor[: len(A)]]),
+        C,
+        np.hstack([D[:, known], factor[len(A) :]]),
+        dt=dt,
+        inputs=names + [f"{prefix}[{index}]" for index in range(len(factor))],
+        outputs=sys.output_labels,
+        states=sys.state_labels,
+        remove_useless_states=False,
+    )
+
+
+def covariance_factor(covariance: Array) -> Array:
+    """A square F with ``F F' = covariance``, accurate for each signal in its own units."""
+    sizes = np.sqrt(np.maximum(np.diag(covariance), 0))
+    safe = np.where(sizes > 0, sizes, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    return sizes[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def _integrals(A: Array, B: Array, C: Array, dt: float) -> tuple[Array, Array, Array]:
+    """exp(A dt), its integral, and the covariance that the noise adds in one step.
+
+    Van Loan's formula holds exp(-A t), which overflows for stiff models. So it is used over a
+    short step, and that step is doubled.
+    """
+    size = len(A)
+    if not size:
+        return A, A, A
+    scales = state_scales(A, B, C)[:, None]
+    A, B = A / scales * scales.T, B / scales
+    strength = float(np.linalg.norm(B)) or 1.0
+    doublings = math.ceil(math.log2(max(float(np.linalg.norm(A, 1)) * dt, 1.0)))
+    step, zero, unit = dt / 2**doublings, np.zeros((size, size)), B / strength
+    van_loan = scipy.linalg.expm(np.block([[-A * step, unit @ unit.T], [zero, A.T * step]]))
+    transition = van_loan[size:, size:].T
+    process = transition @ van_loan[:size, size:] * step * strength**2
+    held = (
+        scipy.linalg.expm(np.block([[A * step, np.eye(size)], [zero, zero]]))[:size, size:] * step
+    )
+    for _ in range(doublings):
+        process = process + transition @ process @ transition.T
+        held = held + transition @ held
+        transition = transition @ transition
+    return (
+        scales * transition / scales.T,
+        scales * held / scales.T,
+        scales * (process + process.T) / 2 * scales.T,
+    )

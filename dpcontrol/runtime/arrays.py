@@ -1,0 +1,171 @@
+"""Readings as arrays: their shapes, their types, and errors that name a place but no value."""
+
+import math
+import numbers
+import sys
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.checks import Array, is_exact
+
+
+class Kind(NamedTuple):
+    """What one query expects: `size` participants with these signals, called `name` in errors."""
+
+    name: str
+    size: int
+    signals: tuple[str, ...]
+
+
+class Block(NamedTuple):
+    """(participants, signals, time) readings, perhaps lazy, with any ids and time stamps."""
+
+    values: Any
+    ids: Sequence[Any] | None = None
+    stamps: Any = None
+
+
+class Fault(NamedTuple):
+    """Why a reading was refused, and its index."""
+
+    cause: str
+    participant: int
+    signal: int
+    step: int
+
+    def error(self, kind: Kind, block: Block) -> ValueError:
+        who = self.participant if block.ids is None else repr(block.ids[self.participant])
+        what = f", signal {kind.signals[self.signal]!r}" if len(kind.signals) > 1 else ""
+        when = f"step {self.step}" if block.stamps is None else f"time {block.stamps[self.step]}"
+        return ValueError(
+            f"{kind.name}: the reading of participant {who}{what} at {when} {self.cause}"
+        )
+
+
+MISSING = (
+    "is missing (NaN or masked), and readings must be finite; to put a public value in each "
+    "gap, pass missing=<that value>"
+)
+INFINITE = "is infinite, and readings must be finite; correct it, or mark it as missing with NaN"
+NOT_A_NUMBER = "is text or another object, not a number; convert it, or mark it as missing with NaN"
+INEXACT = "does not fit double precision exactly; convert the readings to float64 first"
+
+
+def is_lazy(data: Any) -> bool:
+    dask_array = sys.modules.get("dask.array")
+    return dask_array is not None and isinstance(data, dask_array.Array)
+
+
+def as_array(data: Any, name: str) -> Any:
+    """An array of `data`, without copying or computing one that is already there."""
+    if isinstance(data, np.matrix):
+        return np.asarray(data)
+    if isinstance(data, np.ndarray) or is_lazy(data):
+        return data
+    if isinstance(data, list | tuple) and _has_mask(data):
+        parts = [as_array(part, name) for part in data]
+        if len({part.shape for part in parts}) == 1:
+            return np.ma.stack(parts)
+    else:
+        try:
+            array = np.asarray(data)
+            # Beside one string NumPy turns every number into text, which would hide the place.
+            return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+        except ValueError:
+            pass
+    raise ValueError(
+        f"{name} has rows of different lengths; give each participant the same steps, with NaN "
+        "in any gaps"
+    )
+
+
+def _has_mask(data: Sequence[Any]) -> bool:
+    """Whether nested lists hold masked arrays, whose masks `np.asarray` would drop."""
+    if not data or isinstance(data[0], float | int):
+        return False
+    return any(
+        _has_mask(part) if isinstance(part, list | tuple) else np.ma.isMaskedArray(part)
+        for part in data
+    )
+
+
+def with_time_axis(array: Any, kind: Kind) -> Any:
+    """`array` as (participants, signals, time). An axis of length one may be left out."""
+    size, signals = kind.size, len(kind.signals)
+    leading = array.shape[:-1]
+    if array.dtype.kind not in "biufOUS":
+        raise TypeError(f"{kind.name} must hold real numbers, got {array.dtype.name}")
+    if array.ndim and array.shape[-1] == 0:
+        raise ValueError(f"{kind.name} is empty: it has no time steps")
+    if array.ndim and array.shape[-1] > 0:
+        if leading == (size, signals):
+            return array
+        if leading == (size,) and signals == 1:
+            return array[:, None]
+        if leading == (signals,) and size == 1:
+            return array[None]
+        if leading == () and size == signals == 1:
+            return array[None, None]
+    raise ValueError(_shape_problem(array.shape, kind))
+
+
+def is_one_step(shape: tuple[int, ...], kind: Kind) -> bool:
+    """Whether `shape` is (participants, signals), with or without its axes of length one."""
+    full = (kind.size, len(kind.signals))
+    return shape == full or (len(shape) < 2 and 1 in full and math.prod(shape) == math.prod(full))
+
+
+def _shape_problem(shape: tuple[int, ...], kind: Kind) -> str:
+    size, signals = kind.size, len(kind.signals)
+    leading = (size,) if signals == 1 else (size, signals)
+    layout = "participants, time" if signals == 1 else "participants, signals, time"
+    wanted = f"({layout}) = ({', '.join(map(str, leading))}, time)"
+    problem = f"{kind.name} has shape {shape}, but must be {wanted}"
+    if any(length != length for length in shape):
+        return f"{problem}; call compute_chunk_sizes() on a Dask array of unknown shape"
+    if len(shape) >= 2 and shape[0] != size and size in shape[1:]:
+        return f"{problem}; it looks transposed, so put participants first and time last"
+    if len(shape) >= 2 and shape[0] != size:
+        return f"{problem}: it has {shape[0]} participants, but the query has count={size}"
+    return f"{problem}; put participants first and time last"
+
+
+def as_floats(tile: NDArray[Any]) -> Array | Fault:
+    """A contiguous float copy of (participants, signals, time) readings, with NaN in gaps."""
+    mask, values = np.ma.getmask(tile), np.asarray(np.ma.getdata(tile))
+    if mask is not np.ma.nomask and values.dtype.kind not in "US":
+        values = np.where(mask, values.dtype.type(0), values)
+    floats = np.empty(values.shape)
+    if values.dtype.kind in "OUS":
+        for index, item in np.ndenumerate(values):
+            number = _as_float(item)
+            if isinstance(number, str):
+                return Fault(number, *index)
+            floats[index] = number
+    else:
+        with np.errstate(over="ignore"):
+            floats[...] = values
+        if not is_exact(values, floats):
+            return first_fault(INEXACT, (np.abs(floats) >= 2.0**53) | (values != floats))
+    if mask is not np.ma.nomask:
+        floats[mask] = np.nan
+    return floats
+
+
+def _as_float(item: Any) -> float | str:
+    pandas = sys.modules.get("pandas")
+    if item is None or (pandas is not None and item is pandas.NA):
+        return np.nan
+    if not isinstance(item, numbers.Real | Decimal | np.bool_):
+        return NOT_A_NUMBER
+    if isinstance(item, numbers.Rational) and not -(2**53) < int(item) < 2**53:
+        return INEXACT
+    return float(item)
+
+
+def first_fault(cause: str, refused: NDArray[np.bool_]) -> Fault:
+    return Fault(cause, *map(int, np.unravel_index(np.argmax(refused), refused.shape)))
