@@ -62,8 +62,7 @@ def choose_solver(solver: str | None, unknowns: int = 0) -> str:
         raise ValueError(f"solver must be one of {_SOLVERS} or None, not {solver!r}")
     if obstacle := _obstacle(name):
         raise DesignError(
-            f"solver={solver!r} cannot run: {obstacle}, "
-            "or pass solver=None to use an open solver"
+            f"solver={solver!r} cannot run: {obstacle}, or pass solver=None to use an open solver"
         )
     return name
 

@@ -1,0 +1,108 @@
+"""Choose coordinates and units in which a participant's LMIs are well scaled.
+
+A Kalman filter that allows for extra noise along the protected directions is close to the filter
+sought and cheap to find. In coordinates where its error covariance, its innovations and its output
+error all have unit size, so do the LMIs' variables, whatever units the user chose. The change is
+exact: it alters the solver's work, not the LMIs' answer.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.checks import Array
+from ...core.gain import gain_of, response_of
+from ...core.systems import Matrices, connected
+from ...linear.kalman import steady_kalman
+from ...queries import StateQuery
+
+# Directions with less than this share of the error variance are given this share.
+_VARIANCE_FLOOR = 1e-8
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """One participant's model in balanced coordinates.
+
+    Attributes
+    ----------
+    A, B, C, D, L, deviation : ndarray
+        The model, with state ``inv(states) @ x``, measurement ``measurements @ y`` and
+        target ``L x / error``.
+    error, gain : float
+        The reference filter's RMS error, and its gain from the protected signal.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    L: Array
+    deviation: Array
+    measurements: Array
+    error: float
+    gain: float
+
+    def restore(self, estimator: Matrices) -> Matrices:
+        """Return a filter of the balanced model to the user's input and output units."""
+        F, G, H, K = estimator
+        M = self.measurements
+        return Matrices(F, G @ M, self.error * H, self.error * K @ M)
+
+
+def balance(query: StateQuery, extra_noise: float, *, predictor: bool) -> Balanced:
+    """Balance around the Kalman filter for `extra_noise` on the protected signal."""
+    A, B, C, D, L = model = query.model
+    E = query.adjacency.deviation
+    noisier = model._replace(
+        B=np.hstack([B, np.zeros((len(A), E.shape[1]))]), D=np.hstack([D, extra_noise * E])
+    )
+    reference = steady_kalman(noisier, predictor=predictor)
+
+    states = _covariance_root(reference.covariance)
+    measurements = _whitener(np.hstack([C @ states, noisier.D]))
+    error = math.sqrt(max(reference.mse, _VARIANCE_FLOOR * np.sum((L @ states) ** 2))) or 1.0
+    noise = _fewest_columns(np.vstack([np.linalg.solve(states, B), measurements @ D]))
+    return Balanced(
+        A=np.linalg.solve(states, A @ states),
+        B=noise[: len(A)],
+        C=measurements @ C @ states,
+        D=noise[len(A) :],
+        L=L @ states / error,
+        deviation=_fewest_columns(measurements @ E),
+        measurements=measurements,
+        error=error,
+        gain=protected_gain(query, reference.filter),
+    )
+
+
+def protected_gain(query: StateQuery, estimator: Matrices) -> float:
+    """The H-infinity norm from the protected signal to the estimate; inf if unstable."""
+    return gain_of(response_of(connected(estimator), query.adjacency.deviation, None), 2)
+
+
+def _covariance_root(covariance: Array) -> Array:
+    """An invertible R with R R' close to a covariance that may be singular."""
+    scales = np.sqrt(np.abs(np.diag(covariance)))
+    scales[scales == 0] = math.sqrt(_VARIANCE_FLOOR) * scales.max() or 1.0
+    # The correlations' eigenvalues do not depend on the units of the states.
+    variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+    return scales[:, None] * axes * np.sqrt(np.maximum(variances, _VARIANCE_FLOOR))
+
+
+def _whitener(rows: Array) -> Array:
+    """M such that ``M @ rows`` is orthonormal. Redundant rows would make the SDP singular."""
+    scales = np.linalg.norm(rows, axis=1)
+    scales[scales == 0] = 1.0
+    axes, lengths, _ = np.linalg.svd(rows / scales[:, None], full_matrices=False)
+    kept = lengths > _RANK_TOLERANCE * lengths[0]
+    return (axes[:, kept] / lengths[kept]).T / scales
+
+
+def _fewest_columns(matrix: Array) -> Array:
+    """A factor of ``matrix @ matrix.T``, all that the norms depend on, no wider than tall."""
+    return np.linalg.qr(matrix.T, mode="r").T
