@@ -1,0 +1,104 @@
+"""One kind of participant, in units that do not depend on the user's."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...core.checks import Array
+from ...linear.algebra import observable_rows, state_scales
+from ...linear.kalman import steady_kalman
+from ...linear.models import Model, total_of
+from ...queries import StateQuery
+
+
+class Kind(NamedTuple):
+    """The sum of the participants that share a model.
+
+    `protected` takes their signals to those that need exactly unit noise, and `open` to those
+    that no adjacent change moves, amplified until unit noise hardly matters. `model` measures
+    both, in that order, and `gain` is a stabilising predictor gain for it.
+    """
+
+    protected: Array
+    open: Array
+    model: Model
+    gain: Array
+
+
+def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
+    """Merge queries with one model and adjacency; `multiplier` is the budget's."""
+    query, count = queries[0], sum(query.count for query in queries)
+    total = total_of(query.plant, count, len(query.known_inputs)).model
+    protected, open_rows = _split(multiplier * query.bound * query.adjacency.deviation, total)
+    rows = np.vstack([protected, open_rows])
+    A, B, C, D, L = model = _uncertain_part(total._replace(C=rows @ total.C, D=rows @ total.D))
+    if not len(A):
+        return Kind(protected, open_rows, model, C.T)
+
+    noise = np.eye(len(C))
+    kalman = steady_kalman(Model(A, np.hstack([B, 0 * C.T]), C, np.hstack([D, noise]), L))
+    # Where its covariance is the identity, the filter is a contraction, and safe to square.
+    sizes = np.sqrt(np.abs(np.diag(kalman.covariance)))
+    sizes = np.where(sizes > 0, sizes, 1)
+    variances, axes = np.linalg.eigh(kalman.covariance / np.outer(sizes, sizes))
+    spreads = np.sqrt(np.maximum(variances, 1e-8))
+    forward, back = (axes / spreads).T / sizes, sizes[:, None] * axes * spreads
+    return Kind(protected, open_rows, _transformed(model, forward, back), forward @ kalman.gain)
+
+
+def _split(deviation: Array, total: Model) -> tuple[Array, Array]:
+    """The `protected` and `open` rows for signals that change by ``deviation @ v``, |v| <= 1."""
+    lengths = np.linalg.norm(deviation, axis=1)
+    moving, identity = lengths > 0, np.eye(len(deviation))
+    axes, sizes, _ = np.linalg.svd(deviation[moving] / lengths[moving, None])
+    rank = np.sum(sizes > 1e-12 * sizes[0])
+    axes *= np.where(axes[0] < 0, -1, 1)
+    rows = axes.T @ (identity[moving] / lengths[moving, None])
+    protected, still = rows[:rank] / sizes[:rank, None], identity[~moving] / lengths.max()
+    # Rows that cancel a change do so only up to rounding, which must not be amplified too far.
+    return protected, np.vstack(
+        [_amplified(rows[rank:], total, most=1e8), _amplified(still, total, most=math.inf)]
+    )
+
+
+def _amplified(rows: Array, total: Model, most: float) -> Array:
+    """Scale up each row until the noise that it carries anyway dwarfs unit noise.
+
+    More would only lower the mechanism's limit on the size of a reading.
+    """
+    A, B, C, D, _ = total
+    own, seen = np.linalg.norm(rows @ D, axis=1), rows @ C
+    driven = np.zeros(len(rows))
+    for _step in range(len(A)):
+        if driven.all():
+            break
+        driven, seen = np.where(driven > 0, driven, np.linalg.norm(seen @ B, axis=1)), seen @ A
+    spread = np.where(own > 0, np.maximum(own, 1e-4 * driven), 1e-2 * driven)
+    return rows * np.clip(1e3 / np.where(spread > 0, spread, 1), 1, most)[:, None]
+
+
+def _uncertain_part(model: Model) -> Model:
+    """Drop the modes that no noise drives and that do not grow: a filter ends up knowing them.
+
+    This can only lower the error, so a lower bound stays valid.
+    """
+    scales = state_scales(model.A, model.B, model.C)
+    A, B, *_ = model = _transformed(model, np.diag(1 / scales), np.diag(scales))
+    driven = observable_rows(A.T, B.T, tolerance=1e-14)
+    if len(driven) == len(A):
+        return model
+    rest = scipy.linalg.null_space(driven) if len(driven) else np.eye(len(A))
+    # A repeated pole on the circle computes as a small cluster around it.
+    _, basis, growing = scipy.linalg.schur(
+        rest.T @ A @ rest, sort=lambda real, imaginary: math.hypot(real, imaginary) > 1 + 1e-4
+    )
+    kept = np.vstack([driven, (rest @ basis[:, :growing]).T])
+    return _transformed(model, kept, kept.T)
+
+
+def _transformed(model: Model, forward: Array, back: Array) -> Model:
+    A, B, C, D, L = model
+    return Model(forward @ A @ back, forward @ B, C @ back, D, L @ back)

@@ -1,0 +1,106 @@
+"""State queries as an aggregation problem, and its solution as prefilters."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from ...core.checks import Array
+from ...linear.algebra import block_diagonal
+from ...linear.models import Model
+from ...queries import StateQuery
+from ..progress import Progress
+from . import interior_point
+from .kalman_error import KalmanError, Population
+from .kinds import Kind, kind_of
+from .problem import Design, Proposal, fingerprint, merged, require_at_most, split_columns
+from .sdp import MOST_SDP_SIZE, solve_state_sdp
+
+MOST_STATES = 400
+MOST_SIGNALS = 300
+MOST_PAIRS = 1000
+MOST_LISTED_STATES = 2000
+
+
+def propose(
+    queries: Sequence[StateQuery],
+    multiplier: float,
+    progress: Progress,
+    *,
+    predictor: bool,
+    use_sdp: bool,
+    solver: str | None,
+) -> Proposal:
+    """Aggregation matrices for a Kalman postfilter; `multiplier` is the budget's."""
+    groups, owners = merged(queries, _identity)
+    _check_size(queries, [group[0] for group in groups], use_sdp)
+    kinds = [kind_of(group, multiplier) for group in groups]
+    blocks = [len(kind.protected) for kind in kinds]
+
+    def design(D: Array, error: float) -> Design:
+        prefilters = _prefilters(kinds, D)
+        postfilter = "predictor" if predictor else "kalman"
+        return Design([prefilters[owner] for owner in owners], postfilter, error)
+
+    try:
+        start = _unmixed(kinds, predictor)
+    except np.linalg.LinAlgError:
+        return Proposal([design(np.eye(sum(blocks)), 0.0)], 0.0, 0.0)
+    path, bound = interior_point.minimise(start, progress)
+    if use_sdp and len(kinds) > 1:
+        progress.update("solving the semidefinite program")
+        matrices, error = solve_state_sdp(start, solver)
+        return Proposal([design(D, error) for D in matrices], bound, start.error)
+    points = [interior_point.without_idle_rows(path[-1]), *path[::-3]]
+    return Proposal([design(point.D, point.error) for point in points], bound, start.error)
+
+
+def _identity(query: StateQuery) -> Hashable:
+    """Queries that agree in this are best summed, since the problem is convex and symmetric."""
+    return query.bound, fingerprint(*query.model, query.adjacency.deviation)
+
+
+def _check_size(
+    queries: Sequence[StateQuery], distinct: Sequence[StateQuery], use_sdp: bool
+) -> None:
+    listed = sum(query.nstates for query in queries)
+    require_at_most(MOST_LISTED_STATES, listed, "states over all queries")
+    if len(distinct) == 1:
+        return
+    states = sum(query.nstates for query in distinct)
+    signals = [min(query.adjacency.deviation.shape) for query in distinct]
+    if use_sdp:
+        what = "states and protected signals together with method='sdp'"
+        require_at_most(MOST_SDP_SIZE, states + sum(signals), what, "method='auto'")
+    require_at_most(MOST_STATES, states, "states over all different models")
+    measured = sum(query.noutputs for query in distinct)
+    require_at_most(MOST_SIGNALS, measured, "signals over all different models")
+    pairs = sum(size * (size + 1) // 2 for size in signals)
+    require_at_most(MOST_PAIRS, pairs, "pairs of protected signals that share a model")
+
+
+def _unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
+    """All kinds side by side, with the protected measurements first and D the identity."""
+    A, B, C, D, L = zip(*(kind.model for kind in kinds), strict=True)
+    is_open = [np.arange(len(kind.model.C)) >= len(kind.protected) for kind in kinds]
+    order = np.argsort(np.concatenate(is_open), kind="stable")
+    model = Model(
+        block_diagonal(A),
+        block_diagonal(B),
+        block_diagonal(C)[order],
+        block_diagonal(D)[order],
+        np.hstack(L),
+    )
+    blocks = [len(kind.protected) for kind in kinds]
+    gain = block_diagonal([kind.gain for kind in kinds])[:, order]
+    return KalmanError(Population(model, blocks, predictor), np.eye(sum(blocks)), gain)
+
+
+def _prefilters(kinds: Sequence[Kind], D: Array) -> list[Array]:
+    """Each kind's columns of D, above rows of its own for what it need not protect."""
+    mixing = split_columns(D, [len(kind.protected) for kind in kinds])
+    passed = block_diagonal([kind.open for kind in kinds])
+    passing = split_columns(passed, [kind.open.shape[1] for kind in kinds])
+    mixed = [columns @ kind.protected for kind, columns in zip(kinds, mixing, strict=True)]
+    # Any common factor would do. This one leaves a plain sum, and its noise, in the user's units.
+    largest = np.linalg.norm(np.hstack(mixed), axis=0).max()
+    return [np.vstack(parts) / largest for parts in zip(mixed, passing, strict=True)]
