@@ -10,6 +10,8 @@ import warnings
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..core.errors import DesignError
 
 if TYPE_CHECKING:
@@ -19,7 +21,7 @@ _SOLVERS = ("cvxopt", "qics", "mosek")
 
 # CVXOPT's dense QR costs about (unknowns^2 * constraint entries) an iteration.
 # Past this many unknowns QICS, which exploits sparsity, is the faster.
-_CVXOPT_UNKNOWNS = 200
+_CVXOPT_UNKNOWNS = 100
 
 # Interior-point methods can break down on their last steps, so a failed solve
 # is repeated with a tolerance that stops it earlier.
@@ -163,8 +165,7 @@ def _attempt(problem: picos.Problem, name: str, tolerance: float) -> str:
         "apply_solution": False,
     }
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             # A clone shares the variables, but not a failed attempt's solver state.
             solution = problem.clone().solve(**options)
     except Exception:

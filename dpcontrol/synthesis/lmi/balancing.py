@@ -17,11 +17,15 @@ from ...core.checks import Array
 from ...core.gain import gain_of, response_of
 from ...core.systems import Matrices, connected
 from ...linear.kalman import steady_kalman
+from ...linear.models import Model
 from ...queries import StateQuery
 
 # Directions with less than this share of the error variance are given this share.
 _VARIANCE_FLOOR = 1e-8
 _RANK_TOLERANCE = 1e-10
+
+# The reference filter is zero if the measurements say nothing of L x, and zero is no unit.
+_GAIN_FLOOR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,18 +34,18 @@ class Balanced:
 
     Attributes
     ----------
-    A, B, C, D, L, deviation : ndarray
-        The model, with state ``inv(states) @ x``, measurement ``measurements @ y`` and
-        target ``L x / error``.
+    query : StateQuery
+        The participant, in the user's units.
+    model : Model
+        Its measurement is ``measurements @ y``, and its target is ``L x / error``.
+    deviation : ndarray
+        The paper's C T, for that measurement.
     error, gain : float
         The reference filter's RMS error, and its gain from the protected signal.
     """
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    L: Array
+    query: StateQuery
+    model: Model
     deviation: Array
     measurements: Array
     error: float
@@ -67,16 +71,21 @@ def balance(query: StateQuery, extra_noise: float, *, predictor: bool) -> Balanc
     measurements = _whitener(np.hstack([C @ states, noisier.D]))
     error = math.sqrt(max(reference.mse, _VARIANCE_FLOOR * np.sum((L @ states) ** 2))) or 1.0
     noise = _fewest_columns(np.vstack([np.linalg.solve(states, B), measurements @ D]))
+    deviation = _fewest_columns(measurements @ E)
+    least_gain = _GAIN_FLOOR * error * float(np.linalg.norm(deviation, 2))
     return Balanced(
-        A=np.linalg.solve(states, A @ states),
-        B=noise[: len(A)],
-        C=measurements @ C @ states,
-        D=noise[len(A) :],
-        L=L @ states / error,
-        deviation=_fewest_columns(measurements @ E),
+        query=query,
+        model=Model(
+            A=np.linalg.solve(states, A @ states),
+            B=noise[: len(A)],
+            C=measurements @ C @ states,
+            D=noise[len(A) :],
+            L=L @ states / error,
+        ),
+        deviation=deviation,
         measurements=measurements,
         error=error,
-        gain=protected_gain(query, reference.filter),
+        gain=max(protected_gain(query, reference.filter), least_gain),
     )
 
 

@@ -1,4 +1,4 @@
-"""Filter design for output perturbation by the paper's LMIs (Theorems 5 and 6).
+"""Check the arguments, search the scaling, and hand the filters to `Mechanism`.
 
 One Lyapunov matrix serves both the H2 and the H-infinity bound, so the answer depends on the size
 of the protected signal relative to the noise. Replacing T by alpha T, and lambda by alpha^2 lambda,
@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...core.budget import Budget
+from ...core.budget import Budget, checked_budget
 from ...core.checks import positive
 from ...core.errors import DesignError
+from ...linear.algebra import spectral_radius
 from ...mechanism import Mechanism
 from ...queries import StateQuery, as_queries
 from ..progress import Progress
@@ -23,7 +24,8 @@ from .search import minimize
 from ..solvers import InfeasibleError, choose_solver
 
 if TYPE_CHECKING:
-    from .problem import Problem, Solution, Theorem
+    from .problem import Problem, Solution
+    from .theorems import Theorem
 
 # The time of one solve grows with the cube of this, and a search takes several.
 MAX_UNKNOWNS = 1000
@@ -63,30 +65,35 @@ def lmi_design(
     Mechanism
         Its `mse` and `sensitivity` are the filters' own. `details` has the LMIs' bounds on them.
     """
-    from .problem import THEOREMS, Problem  # Loads PICOS.
+    # These load PICOS.
+    from .problem import Problem
+    from .theorems import THEOREMS
 
-    queries = as_queries(queries)
-    if not isinstance(budget, Budget):
-        raise TypeError(f"budget must be a dpc.Budget, got {type(budget).__name__}")
+    listed, budget = as_queries(queries), checked_budget(budget)
     if method not in tuple(THEOREMS):
         raise ValueError(f'method must be "lmi" or "observer", got {method!r}')
     scaling = None if scaling is None else positive("scaling", scaling)
     max_gain = None if max_gain is None else positive("max_gain", max_gain)
     choose_solver(solver)
     theorem = THEOREMS[method]
-    _require_applicable(queries, method, theorem)
+    _require_applicable(listed, theorem)
 
-    with Progress(f"LMIs of {theorem.title}") as progress:
-        problem = Problem(queries, theorem, budget.noise_multiplier, max_gain, solver)
+    with Progress(f"LMIs of {theorem.title}") as progress, np.errstate(all="ignore"):
         try:
+            problem = Problem(listed, theorem, budget.noise_multiplier, max_gain, solver)
             if scaling is None:
                 solution = _search(problem, progress)
             else:
-                solution = problem.solve([scaling] * len(queries))
+                solution = problem.solve([scaling] * len(listed))
         except InfeasibleError:
             raise _infeasible(theorem, scaling, max_gain) from None
+        except (ArithmeticError, np.linalg.LinAlgError):
+            raise DesignError(
+                f"the LMIs of {theorem.title} are beyond the range of floating point; choose "
+                "units nearer to 1, and leave scaling=None"
+            ) from None
 
-    names = ["scaling"] if len(queries) == 1 else [f"scaling[{i}]" for i in range(len(queries))]
+    names = ["scaling"] if len(listed) == 1 else [f"scaling[{i}]" for i in range(len(listed))]
     details: dict[str, float | str] = {
         "method": method,
         "mse_bound": solution.mse_bound,
@@ -94,10 +101,11 @@ def lmi_design(
         **dict(zip(names, solution.scalings, strict=True)),
         "solver": solution.solver,
     }
-    return Mechanism(queries, budget, solution.filters, name="h2hinf_synthesis", details=details)
+    name = f"H2/H-infinity synthesis, {theorem.title}"
+    return Mechanism(queries, budget, solution.filters, name=name, details=details)
 
 
-def _require_applicable(queries: Sequence[Any], method: str, theorem: Theorem) -> None:
+def _require_applicable(queries: Sequence[Any], theorem: Theorem) -> None:
     """Refuse what the theorem does not cover, or could not solve in reasonable time."""
     if not isinstance(queries[0], StateQuery):
         raise DesignError(
@@ -111,8 +119,8 @@ def _require_applicable(queries: Sequence[Any], method: str, theorem: Theorem) -
             f"the LMIs of {theorem.title} would have {unknowns} unknowns, and the limit is "
             f'{MAX_UNKNOWNS}; use method="optimal", which needs no LMIs'
         )
-    radius = max(np.abs(np.linalg.eigvals(model.A)).max() for model in models)
-    if method == "lmi" and radius > 1 - _STABILITY_MARGIN:
+    radius = max(spectral_radius(model.A) for model in models)
+    if theorem.needs_stable_plant and radius > 1 - _STABILITY_MARGIN:
         raise DesignError(
             f"Theorem 5 needs a stable plant, but A has a pole of modulus {radius:.6g}; "
             'use method="observer" or method="optimal"'
@@ -136,7 +144,8 @@ def _search(problem: Problem, progress: Progress) -> Solution:
 
     best = minimize(cost)
     if best not in solutions:
-        raise failures[0]
+        # One verdict of infeasibility says more than the breakdowns that come near it.
+        raise next((f for f in failures if isinstance(f, InfeasibleError)), failures[0])
     return solutions[best]
 
 

@@ -1,4 +1,4 @@
-"""Couple the participants' LMIs through one lambda, solve them, and check the filters."""
+"""Solve the LMIs at one scaling, and check the filters against what the LMIs promise."""
 
 from __future__ import annotations
 
@@ -7,21 +7,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import picos
 
 from ...core.errors import DesignError
 from ...core.systems import Matrices
 from ...linear.accuracy import estimation_error
 from ...queries import StateQuery
-from .balancing import Balanced, balance, protected_gain
-from .theorems import FullOrderLMIs, ObserverLMIs, Plant
 from ..solvers import solve
-
-Theorem = type[FullOrderLMIs] | type[ObserverLMIs]
-THEOREMS: dict[str, Theorem] = {"lmi": FullOrderLMIs, "observer": ObserverLMIs}
-
-# The LMIs get a cap this much tighter, so that the solver's tolerance cannot break the real one.
-_CAP_MARGIN = 1e-5
+from .balancing import Balanced, balance, protected_gain
+from .program import Block, Program
+from .theorems import Theorem
 
 # A filter whose true norms pass the LMIs' bounds by more than this did not come from a solution.
 _BOUND_TOLERANCE = 1e-3
@@ -42,21 +36,19 @@ class Solution(NamedTuple):
 
 
 class Problem:
-    """Minimise ``sum_i count_i mu_i + q m^2 lambda``, or the sum alone under `max_gain`.
-
-    Here q is the number of outputs and m the noise multiplier.
-    """
+    """One theorem applied to a list of queries, to be solved at any scalings."""
 
     def __init__(
         self,
         queries: Sequence[StateQuery],
         theorem: Theorem,
         noise_multiplier: float,
-        max_gain: float | None,
-        solver: str | None,
+        max_gain: float | None = None,
+        solver: str | None = None,
     ) -> None:
         self._queries, self._theorem = queries, theorem
         self._max_gain, self._solver = max_gain, solver
+        # Every output gets the noise; the paper's objective is for one.
         self._noise_weight = len(queries[0].model.L) * noise_multiplier**2
         self._models = [self._balance(query) for query in queries]
 
@@ -64,47 +56,24 @@ class Problem:
         """Alphas that make both norms the same size, whatever each participant's units."""
         if self._max_gain is not None:
             return [model.error / self._max_gain for model in self._models]
-        pairs = list(zip(self._queries, self._models, strict=True))
-        sensitivity = max(query.bound * model.gain for query, model in pairs)
-        if sensitivity == 0:
-            raise DesignError(
-                "the estimate does not depend on anything protected, so there is nothing to "
-                "trade; check L and private="
-            )
-        return [query.bound * model.error / sensitivity for query, model in pairs]
+        sensitivity = max(model.query.bound * model.gain for model in self._models)
+        return [model.query.bound * model.error / sensitivity for model in self._models]
+
+    def program(self, scalings: Sequence[float]) -> Program:
+        """Build the semidefinite program with one alpha for each query."""
+        blocks = [Block(*pair) for pair in zip(self._models, scalings, strict=True)]
+        return Program(blocks, self._theorem, self._noise_weight, self._max_gain)
 
     def solve(self, scalings: Sequence[float]) -> Solution:
-        """Solve with one alpha for each query."""
-        blocks = [
-            _Block(*block) for block in zip(self._queries, self._models, scalings, strict=True)
-        ]
-        lambda_unit = max(block.lambda_unit for block in blocks)
-        typical = sum(block.mu_unit for block in blocks)
-        if self._max_gain is None:
-            lam = lambda_unit * picos.RealVariable("lambda")
-            lambdas, noise = [lam] * len(blocks), self._noise_weight * lam
-            typical += self._noise_weight * lambda_unit
-        else:
-            cap = self._max_gain * (1 - _CAP_MARGIN)
-            lambdas, noise = [picos.Constant((q.bound * cap) ** 2) for q in self._queries], 0
-
-        lmis = [
-            self._theorem(block.plant(), lambdas[i] / block.lambda_unit, i)
-            for i, block in enumerate(blocks)
-        ]
-        error = picos.sum([block.mu_unit * lmi.mu for block, lmi in zip(blocks, lmis, strict=True)])
-        program = picos.Problem()
-        program.minimize = (error + noise) / typical
-        for lmi in lmis:
-            program.add_list_of_constraints(lmi.constraints)
-        solver = solve(program, self._solver, what=f"the LMIs of {self._theorem.title}")
-
+        """Solve that program, and check the filters."""
+        program = self.program(scalings)
+        solver = solve(program.sdp, self._solver, what=f"the LMIs of {self._theorem.title}")
         try:
-            filters = [m.restore(lmi.recover()) for m, lmi in zip(self._models, lmis, strict=True)]
+            filters = program.filters()
         except np.linalg.LinAlgError:
             raise self._unusable(solver, "no filter can be recovered from it") from None
-        lambda_bound = max(0.0, *(lam.value for lam in lambdas))
-        mse_bound = error.value + self._noise_weight * lambda_bound
+        error_bound, lambda_bound = program.bounds()
+        mse_bound = error_bound + self._noise_weight * lambda_bound
         cost = self._checked_cost(filters, mse_bound, solver)
         return Solution(filters, scalings, solver, cost, mse_bound, math.sqrt(lambda_bound))
 
@@ -135,7 +104,7 @@ class Problem:
         # Spread over everyone's measurements, this noise costs about what the output noise does.
         participants = sum(other.count for other in self._queries)
         noise = query.bound * math.sqrt(self._noise_weight / participants)
-        predictor = self._theorem is ObserverLMIs
+        predictor = self._theorem.is_predictor
         if self._max_gain is None:
             return balance(query, noise, predictor=predictor)
         for factor in np.logspace(-3, 4, 8):
@@ -143,32 +112,3 @@ class Problem:
             if model.gain <= self._max_gain:
                 break
         return model
-
-
-class _Block(NamedTuple):
-    """One query's LMIs at one alpha, in units that keep their variables near 1."""
-
-    query: StateQuery
-    model: Balanced
-    alpha: float
-
-    @property
-    def unit(self) -> float:
-        """The unit of the estimate: the larger of the reference filter's two norms."""
-        return max(self.model.error, self.alpha * self.model.gain)
-
-    @property
-    def mu_unit(self) -> float:
-        """The summed estimation error for which mu is 1."""
-        return self.query.count * self.unit**2
-
-    @property
-    def lambda_unit(self) -> float:
-        """The squared sensitivity for which gamma2 is 1."""
-        return (self.query.bound * self.unit / self.alpha) ** 2
-
-    def plant(self) -> Plant:
-        """The model with T replaced by alpha T. Scaling all inputs alike changes no filter."""
-        model, shrink = self.model, self.model.error / self.unit
-        CT = self.alpha * model.deviation
-        return Plant(model.A, shrink * model.B, model.C, shrink * model.D, model.L, shrink * CT)

@@ -6,8 +6,10 @@ import math
 from collections.abc import Callable
 
 _FIRST_STEP = 1.0
-_MAX_CALLS = 14
+_PROBES = (0.0, 2.0, -2.0, 5.0, -5.0, 9.0, 14.0)  # Tried in turn until the cost is defined.
+_MAX_CALLS = 16
 _RELATIVE_GAIN = 1e-4  # Stop when no more than this can be expected.
+_KINK_GAIN = 2e-3  # A parabola is believed when a kink could hide no more than this.
 _RESOLUTION = 0.02
 
 
@@ -30,9 +32,8 @@ def _next_point(values: dict[float, float]) -> float | None:
     """Propose where to look next, or None to stop."""
     points = sorted(values)
     best = min(values, key=values.__getitem__)
-    if math.isinf(values[best]):  # Nothing is defined yet: try 1, -1, 2, -2, 3, -3.
-        reach = (len(points) + 1) // 2 * _FIRST_STEP
-        return None if len(points) == 7 else reach if len(points) % 2 else -reach
+    if math.isinf(values[best]):
+        return next((probe for probe in _PROBES if probe not in values), None)
     if len(points) == 1:
         return best + _FIRST_STEP
 
@@ -40,15 +41,15 @@ def _next_point(values: dict[float, float]) -> float | None:
     i = points.index(best)
     if i in (0, len(points) - 1):
         inner = points[1] if i == 0 else points[-2]
-        if len(points) > 2 and values[inner] - values[best] < enough:
+        if len(points) > 2 and values[inner] - values[best] <= enough:
             return None  # The cost has levelled out.
         return best + (best - inner) * (1.0 if len(points) == 2 else 1.5)
 
     left, right = points[i - 1] - best, points[i + 1] - best
     rise_left, rise_right = (values[points[j]] - values[best] for j in (i - 1, i + 1))
     # A convex cost can fall on one side no faster than it rises on the other.
-    hope_left, hope_right = rise_right * -left / right, rise_left * right / -left
-    if max(hope_left, hope_right) < enough or right - left < 2 * _RESOLUTION:
+    hope = max(rise_right * -left / right, rise_left * right / -left)
+    if hope <= enough or right - left < 2 * _RESOLUTION:
         return None
     if math.isfinite(rise_left + rise_right):
         slope_left, slope_right = rise_left / left, rise_right / right
@@ -56,6 +57,6 @@ def _next_point(values: dict[float, float]) -> float | None:
         vertex = (right - slope_right / curvature) / 2
         if curvature * vertex**2 > enough and abs(vertex) > _RESOLUTION:
             return best + vertex
-        if right - left < _FIRST_STEP:
-            return None  # The parabola is narrow enough to be believed.
+        if hope < _KINK_GAIN * values[best]:
+            return None
     return best + max(left, right, key=abs) / 3

@@ -9,38 +9,30 @@ the filter's stability and norms are checked after it is recovered.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import picos
 
 from ...core.checks import Array
 from ...core.systems import Matrices
+from ...linear.models import Model
 
 Expression = Any  # PICOS has no type annotations.
 
 _ = None  # The paper's *: a block that follows by symmetry.
 
 
-class Plant(NamedTuple):
-    """The data of one participant's LMIs."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    L: Array
-    CT: Array
-
-
 class FullOrderLMIs:
     """Theorem 5: any filter of the plant's order, for a stable plant."""
 
     title = "Theorem 5"
+    is_predictor = False
+    needs_stable_plant = True
 
-    def __init__(self, plant: Plant, gamma2: Expression, i: int) -> None:
-        A, B, C, D, L, CT = map(picos.Constant, plant)
-        (q, n), p = plant.L.shape, len(plant.C)
+    def __init__(self, model: Model, CT: Array, gamma2: Expression, i: int) -> None:
+        A, B, C, D, L, CT = map(picos.Constant, (*model, CT))
+        (q, n), p = model.L.shape, len(model.C)
         Iw, Iz, Ix = picos.I(B.shape[1]), picos.I(q), picos.I(CT.shape[1])
 
         W = picos.SymmetricVariable(f"W{i}", q)
@@ -94,10 +86,12 @@ class ObserverLMIs:
     """Theorem 6: an observer with gain G, for any detectable plant."""
 
     title = "Theorem 6"
+    is_predictor = True
+    needs_stable_plant = False
 
-    def __init__(self, plant: Plant, gamma2: Expression, i: int) -> None:
-        A, B, C, D, L, CT = map(picos.Constant, plant)
-        (q, n), p = plant.L.shape, len(plant.C)
+    def __init__(self, model: Model, CT: Array, gamma2: Expression, i: int) -> None:
+        A, B, C, D, L, CT = map(picos.Constant, (*model, CT))
+        (q, n), p = model.L.shape, len(model.C)
         Iw, Iz, Ix = picos.I(B.shape[1]), picos.I(q), picos.I(CT.shape[1])
 
         # The paper bounds Tr(Y L'L) with Y > inv(X). W stands for L Y L', the
@@ -106,7 +100,7 @@ class ObserverLMIs:
         X = picos.SymmetricVariable(f"X{i}", n)
         G = picos.RealVariable(f"G{i}", (n, p))  # G-hat in the paper.
 
-        self._plant, self._variables = plant, (X, G)
+        self._model, self._variables = model, (X, G)
         self.mu = picos.trace(W)
         # fmt: off
         self.constraints = [
@@ -132,10 +126,14 @@ class ObserverLMIs:
 
     def recover(self) -> Matrices:
         """Return the observer (A - G C, G, L, 0) of the solved LMIs."""
-        A, C, L = self._plant.A, self._plant.C, self._plant.L
+        A, _B, C, _D, L = self._model
         X, G_hat = (variable.np2d for variable in self._variables)
         G = np.linalg.solve(X, G_hat)
         return Matrices(A - G @ C, G, L, np.zeros((len(L), len(C))))
+
+
+Theorem = type[FullOrderLMIs] | type[ObserverLMIs]
+THEOREMS: dict[str, Theorem] = {"lmi": FullOrderLMIs, "observer": ObserverLMIs}
 
 
 def _positive(*rows: list[Expression]) -> Expression:
