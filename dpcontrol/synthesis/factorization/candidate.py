@@ -4,33 +4,38 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.checks import Array
 from ...core.systems import Matrices
 from ...linear.algebra import series
-from .realization import inverted, side_by_side
+from .realization import column_energies, inverted
 
 
 class Factorization(NamedTuple):
-    """Systems with ``postfilter * prefilters[i] = F_i``, and their cost."""
+    """``postfilter * prefilter = F``. The prefilter's largest column has the norm `gain`."""
 
-    cost: float
-    prefilters: list[Matrices]
+    prefilter: Matrices
     postfilter: Matrices
+    gain: float
+    cost: float
 
 
-def given_prefilter(cost: float, G: Matrices, filters: list[Matrices]) -> Factorization:
-    """Complete a square G = [G_1, G_2, ...] with H = F G^-1."""
-    splits = np.cumsum([sys.D.shape[1] for sys in filters])[:-1]
-    columns = zip(np.hsplit(G.B, splits), np.hsplit(G.D, splits), strict=True)
-    prefilters = [Matrices(G.A, B, G.C, D) for B, D in columns]
-    return Factorization(cost, prefilters, series(inverted(G), side_by_side(filters)))
+def priced(G: Matrices, H: Matrices, before: Array, after: Array) -> Factorization:
+    """The factorization whose G has the column energies `before`, and whose H has `after`."""
+    return Factorization(G, H, float(np.sqrt(before.max())), float(before.max() * after.sum()))
 
 
-def given_postfilter(cost: float, H: Matrices, filters: list[Matrices]) -> Factorization:
-    """Complete a square H with G_i = H^-1 F_i."""
-    inverse = inverted(H)
-    return Factorization(cost, [series(sys, inverse) for sys in filters], H)
+def given_prefilter(G: Matrices, F: Matrices, horizon: int | None) -> Factorization:
+    """Complete a square G with H = F G^-1."""
+    H = series(inverted(G), F)
+    return priced(G, H, column_energies(G, horizon), column_energies(H, horizon))
+
+
+def given_postfilter(H: Matrices, F: Matrices, horizon: int | None) -> Factorization:
+    """Complete a square H with G = H^-1 F."""
+    G = series(F, inverted(H))
+    return priced(G, H, column_energies(G, horizon), column_energies(H, horizon))
 
 
 def decays(horizon: int | None) -> list[float]:
-    """Return the damping factors worth trying."""
+    """The damping factors worth trying."""
     return [1.0] if horizon is None else [np.exp(-rate / horizon) for rate in (0.25, 1, 2)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.systems import Matrices
-from .realization import balanced, side_by_side
+from .realization import balanced
 from .spectrum import (
     TOLERANCE,
     ComplexArray,
@@ -13,13 +13,13 @@ from .spectrum import (
     spectrum_of_system,
     spectrum_of_taps,
 )
-from .taps import joint_taps
+from .taps import taps_of
 
 _SMALLEST_SHARE = 1e-10
 
 
-def least_cost(filters: list[Matrices], horizon: int | None) -> float | None:
-    """Bound the cost of every time-invariant factorization from below, if we can.
+def least_cost(F: Matrices, horizon: int | None) -> float:
+    """Bound the cost of every time-invariant factorization from below; 0 if no bound is known.
 
     Take any shares of the columns that sum to 1, and S = diag(sqrt(shares)).
     The largest column of G is at least ``||G S||``, and by Cauchy-Schwarz
@@ -27,20 +27,20 @@ def least_cost(filters: list[Matrices], horizon: int | None) -> float | None:
     F S. A horizon lowers the cost, so there this is no bound.
     """
     if horizon is not None:
-        return max(_first_order_limit(sys, horizon) for sys in filters) or None
-    if (taps := joint_taps(filters)) is not None:
+        return _first_order_limit(F, horizon)
+    if (taps := taps_of(F)) is not None:
         spectrum = spectrum_of_taps(taps)
     else:
         try:
-            spectrum = spectrum_of_system(balanced(side_by_side(filters)))
+            spectrum = spectrum_of_system(balanced(F))
         except np.linalg.LinAlgError:
-            return None
+            return 0.0
     norms = singular_values(spectrum.response * np.sqrt(hardest_shares(spectrum))).sum(axis=1)
     return float((1 - TOLERANCE) * spectrum.weights @ norms) ** 2
 
 
 def hardest_shares(spectrum: Spectrum) -> Array:
-    """Return the shares that make `least_cost` largest, and so attainable.
+    """The shares that make `least_cost` largest, and so attainable.
 
     There the ideal G has equal norms in all columns that have a share. The
     iteration moves share toward the columns whose norms are too large.
@@ -58,7 +58,7 @@ def hardest_shares(spectrum: Spectrum) -> Array:
 
 
 def _first_order_limit(sys: Matrices, horizon: int) -> float:
-    """Return the least cost over a horizon of d / (1 - a / z), with |a| <= 1.
+    """The least cost over a horizon of d / (1 - a / z), with |a| <= 1.
 
     The filter may be delayed by a step. For any other filter, return 0.
     The power series of the square root has decreasing coefficients, so its
@@ -74,14 +74,15 @@ def _first_order_limit(sys: Matrices, horizon: int) -> float:
         return 0.0
     if abs(pole) > 1 or horizon == 0:
         return 0.0
-    # Later terms only add, so leaving them out keeps the bound valid.
-    steps = np.arange(1, min(horizon, 10**7))
-    root = np.cumprod(pole * (1 - 0.5 / steps))
-    return float(gain * (1 + root @ root)) ** 2
+    summed = min(horizon, 10**6)
+    root = np.cumprod(pole * (1 - 0.5 / np.arange(1, summed)))
+    # By Wallis's product, the square of coefficient k is at least pole^(2k) / (pi (k + 1/2)).
+    rest = pole ** (2 * horizon) * np.log((horizon + 0.5) / (summed + 0.5)) / np.pi
+    return float(gain * (1 + root @ root + rest)) ** 2
 
 
 def _nuclear_norm_by_column(response: ComplexArray) -> Array:
-    """Return the diagonal of (F* F)^(1/2) at each frequency."""
+    """The diagonal of (F* F)^(1/2) at each frequency."""
     if min(response.shape[1:]) == 1:
         power = np.sum(np.abs(response) ** 2, axis=1)
         return power / np.maximum(singular_values(response), np.finfo(float).tiny)

@@ -9,28 +9,28 @@ import scipy.optimize
 import scipy.signal
 
 from ...core.checks import Array
-from .candidate import Factorization, decays
+from .candidate import Factorization, decays, priced
 from .limits import hardest_shares
 from .realization import quotient
 from .spectrum import spectrum_of_taps
 from .taps import padded, shift_register
 
 
-def fir_factorization(taps: Array, widths: list[int], horizon: int | None) -> Factorization:
-    """Factor the joint `taps` of filters that have `widths` inputs each."""
-    trials = [_factor(taps, widths, decay, horizon) for decay in decays(horizon)]
-    return min(trials, key=lambda trial: np.nan_to_num(trial.cost, nan=np.inf))
-
-
-def _factor(taps: Array, widths: list[int], decay: float, horizon: int | None) -> Factorization:
-    """Return G = w and H = F / w for one input, else G = w F and H = 1 / w."""
-    count, outputs, inputs = taps.shape
+def fir_factorizations(taps: Array, order: int, horizon: int | None) -> list[Factorization]:
+    """One factorization for each damping, of a filter with these `taps` and `order` states."""
+    memory = min(order + 1, len(taps))
     # A moving average gains most from taps at the multiples of its length.
-    length = count // 4 + count * (1 if inputs == 1 and count > 400 else 2)
+    length = memory // 4 + memory * (2 if memory <= 400 else 1)
+    return [_factor(taps, length, decay, horizon) for decay in decays(horizon)]
+
+
+def _factor(taps: Array, length: int, decay: float, horizon: int | None) -> Factorization:
+    """G = w and H = F / w for one input, else G = w F and H = 1 / w."""
+    count, outputs, inputs = taps.shape
     damped = taps * decay ** np.arange(count)[:, None, None]
     if inputs > 1:
         damped = damped * np.sqrt(hardest_shares(spectrum_of_taps(damped)))
-    size = 2 * scipy.fft.next_fast_len(16 * length)
+    size = 2 * scipy.fft.next_fast_len(16 * length + 4 * count)
     power = np.sum(np.abs(scipy.fft.rfft(damped, size, axis=0)) ** 2, axis=(1, 2))
     flat = np.ones_like(power)
     w = _best_taps(flat, power, length) if inputs == 1 else _best_taps(power, flat, length)
@@ -46,15 +46,14 @@ def _factor(taps: Array, widths: list[int], decay: float, horizon: int | None) -
     denominator = padded(w * np.eye(numerator.shape[2]), order)
     H = quotient(shift_register(padded(numerator, order)), shift_register(denominator))
 
-    steps = min(horizon or 100 * length, 100 * length)
-    response = scipy.signal.lfilter([1], w.ravel(), padded(numerator[:steps], steps), axis=0)
-    cost = np.sum(response**2) * np.sum(G[:horizon] ** 2, axis=(0, 1)).max()
-    prefilters = np.split(G, np.cumsum(widths)[:-1], axis=2)
-    return Factorization(cost, [shift_register(each) for each in prefilters], H)
+    steps = 100 * length + count
+    response = scipy.signal.lfilter([1], w.ravel(), padded(numerator, steps), axis=0)
+    before, after = (np.sum(each**2, axis=(0, 1)) for each in (G[:horizon], response[:horizon]))
+    return priced(shift_register(G), H, before, after)
 
 
 def _best_taps(before: Array, behind: Array, length: int) -> Array:
-    """Return minimum-phase taps w that minimize mean(a |W|^2) mean(b / |W|^2).
+    """Minimum-phase taps w that minimize mean(a |W|^2) mean(b / |W|^2).
 
     `before` is a and `behind` is b, at the frequencies of a real FFT of even
     size, much longer than `length`.
@@ -84,7 +83,7 @@ def _best_taps(before: Array, behind: Array, length: int) -> Array:
 
 
 def _minimum_phase(power: Array) -> Array:
-    """Return the minimum-phase impulse response with this power spectrum."""
+    """The minimum-phase impulse response with this power spectrum."""
     cepstrum = scipy.fft.irfft(np.log(power))
     cepstrum[0] /= 2
     cepstrum[len(cepstrum) // 2 :] = 0

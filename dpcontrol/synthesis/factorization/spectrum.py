@@ -1,14 +1,15 @@
 """The frequency response of a stable filter, sampled for integration."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
 from ...core.checks import Array
 from ...core.systems import Matrices
+from ...linear.algebra import frequency_response
 
 ComplexArray = NDArray[np.complex128]
 Response = Callable[[Array], ComplexArray]
@@ -26,7 +27,7 @@ class Spectrum(NamedTuple):
 
 
 def singular_values(response: ComplexArray) -> Array:
-    """Return the singular values at each frequency."""
+    """The singular values at each frequency."""
     if min(response.shape[1:]) == 1:
         return np.linalg.norm(response, axis=(1, 2))[:, None]
     return np.linalg.svd(response, compute_uv=False)
@@ -34,23 +35,13 @@ def singular_values(response: ComplexArray) -> Array:
 
 def spectrum_of_system(sys: Matrices) -> Spectrum:
     """Sample a stable system, densely near its lightly damped poles."""
-    triangle, basis = scipy.linalg.schur(sys.A, output="complex")
-    B, C = basis.conj().T @ sys.B, sys.C @ basis
-
-    def response(angles: Array) -> ComplexArray:
-        z = np.exp(1j * angles)[:, None]
-        state = np.zeros((len(B), len(z), B.shape[1]), complex)
-        for i in reversed(range(len(B))):
-            coupling = np.tensordot(triangle[i, i + 1 :], state[i + 1 :], 1)
-            state[i] = (B[i] + coupling) / (z - triangle[i, i])
-        return np.tensordot(C, state, 1).transpose(1, 0, 2) + sys.D
-
-    edges = [np.linspace(0, np.pi, 17 + min(len(B), 64))]
-    for pole in np.diag(triangle):
+    edges = [np.linspace(0, np.pi, 17 + min(len(sys.A), 64))]
+    for pole in np.linalg.eigvals(sys.A):
         offsets = (1 - abs(pole)) * 3.0 ** np.arange(30)
         offsets = offsets[offsets < 0.1]
         edges += [abs(np.angle(pole)) + offsets, abs(np.angle(pole)) - offsets]
-    return _refine(response, np.unique(np.clip(np.concatenate(edges), 0, np.pi)))
+    within = np.unique(np.clip(np.concatenate(edges), 0, np.pi))
+    return _refine(partial(frequency_response, sys), within)
 
 
 def spectrum_of_taps(taps: Array) -> Spectrum:

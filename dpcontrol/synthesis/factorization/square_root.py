@@ -10,43 +10,45 @@ import contextlib
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from ...core.checks import Array
 from ...core.systems import Matrices, static
-from .realization import balanced, quotient, reductions, scaled, side_by_side, transposed
+from ...linear.algebra import summed
+from ...linear.kalman import steady_kalman
+from ...linear.models import Model
+from .realization import balanced, quotient, reductions, scaled, transposed
 from .spectrum import Spectrum, singular_values
 
-_MOST_TERMS = 16
+_TERMS = (1, 2, 3, 4, 6, 8, 11, 16)
 _MOST_STATES = 200
-_CLOSE_ENOUGH = 2e-6  # relative excess cost
+_CLOSE_ENOUGH = 2e-5  # relative excess cost
 _SMALLEST_GAIN = 1e-7  # relative to the mean; resolving less costs conditioning
 
 
 def square_roots(sys: Matrices, spectrum: Spectrum) -> Iterator[Matrices]:
-    """Yield minimum-phase V of many orders, each up to a scalar factor.
+    """Minimum-phase V of many orders, each up to a scalar factor.
 
     `spectrum` samples `sys`, or its transpose.
     """
     gains, weights = _gain_histogram(spectrum, len(sys.D))
     mean = weights @ gains
     sys = balanced(scaled(sys, 1 / mean), negligible=1e-4)
-    most_terms = np.clip(_MOST_STATES // max(len(sys.A), 1), 1, _MOST_TERMS)
-    for terms in range(1, most_terms + 1):
+    most_terms = max(_MOST_STATES // max(len(sys.A), 1), 1)
+    for terms in sorted({min(terms, most_terms) for terms in _TERMS}):
         floor, heights, corners, excess = _fit_square_root(gains / mean, weights, terms)
         # One ill-conditioned fit says nothing about the next.
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+        with contextlib.suppress(ValueError):
             parts = [static(np.sqrt(floor) * np.eye(len(sys.D)))]
             for height, corner in zip(heights, corners, strict=True):
                 parts.append(scaled(_coprime_numerator(sys, corner), np.sqrt(height)))
-            yield from reductions(_outer_factor(side_by_side(parts)))
+            yield from reductions(_outer_factor(summed(parts)))
         if excess < _CLOSE_ENOUGH:
             return
 
 
 def _gain_histogram(spectrum: Spectrum, size: int) -> tuple[Array, Array]:
-    """Return the distribution of `size` singular values a frequency, in 5% bins."""
+    """The distribution of `size` singular values a frequency, in 5% bins."""
     gains = singular_values(spectrum.response)
     gains = np.pad(gains, [(0, 0), (0, size - gains.shape[1])]).ravel()
     weights = np.repeat(spectrum.weights / size, size)
@@ -57,7 +59,7 @@ def _gain_histogram(spectrum: Spectrum, size: int) -> tuple[Array, Array]:
 
 
 def _fit_square_root(gains: Array, weights: Array, terms: int) -> tuple[float, Array, Array, float]:
-    """Return c_0, the c_k, the b_k and the excess cost, for gains of mean 1.
+    """C_0, the c_k, the b_k and the excess cost, for gains of mean 1.
 
     With r the fit at x = gain^2, the cost is mean(r) mean(x / r).
     """
@@ -93,18 +95,18 @@ def _fit_square_root(gains: Array, weights: Array, terms: int) -> tuple[float, A
 
 
 def _coprime_numerator(sys: Matrices, corner: float) -> Matrices:
-    """Return N with N N* = F F* (F F* + corner I)^-1."""
+    """N with N N* = F F* (F F* + corner I)^-1."""
     scale = corner**-0.25
     sys = Matrices(sys.A, scale * sys.B, scale * sys.C, scale**2 * sys.D)
-    padded = side_by_side([transposed(sys), static(np.eye(sys.D.shape[1]))])
+    padded = summed([transposed(sys), static(np.eye(sys.D.shape[1]))])
     return quotient(sys, transposed(_outer_factor(padded)))
 
 
 def _outer_factor(sys: Matrices) -> Matrices:
-    """Return the square minimum-phase V with V V* = M M*, for M = `sys`."""
+    """The square minimum-phase V with V V* = M M*, for M = `sys`."""
     A, B, C, D = sys
     if not A.size:
         return static(np.linalg.cholesky(D @ D.T))
-    P = scipy.linalg.solve_discrete_are(A.T, C.T, B @ B.T, D @ D.T, s=B @ D.T)
-    root = np.linalg.cholesky(C @ P @ C.T + D @ D.T)
-    return Matrices(A, np.linalg.solve(root, C @ P @ A.T + D @ B.T).T, C, root)
+    kalman = steady_kalman(Model(A, B, C, D, C))
+    root = np.linalg.cholesky(kalman.innovation)
+    return Matrices(A, kalman.gain @ root, C, root)

@@ -1,20 +1,25 @@
 """Filters with a finite impulse response, as arrays (time, output, input)."""
 
 import numpy as np
+import scipy.sparse
 
 from ...core.checks import Array
 from ...core.systems import Matrices
 
+_LONGEST_TAIL = 1500
 
-def joint_taps(filters: list[Matrices]) -> Array | None:
-    """Return the taps of [F_1, F_2, ...], or None if some response never ends."""
-    each = []
-    for sys in filters:
-        if (taps := _taps_of(sys)) is None:
-            return None
-        each.append(taps)
-    length = max(map(len, each))
-    return np.concatenate([padded(taps, length) for taps in each], axis=2)
+
+def taps_of(sys: Matrices) -> Array | None:
+    """The impulse response, or None if it does not soon end or sink below rounding."""
+    A, state, C, D = sys
+    taps, peaks, step = [D], np.abs(state), scipy.sparse.csr_array(A)
+    for _ in range(len(A) + _LONGEST_TAIL):
+        if (np.abs(state) <= 1e-15 * peaks).all():
+            return np.array(taps) if np.isfinite(peaks).all() else None
+        taps.append(C @ state)
+        state = step @ state
+        peaks = np.maximum(peaks, np.abs(state))
+    return None
 
 
 def padded(taps: Array, length: int) -> Array:
@@ -28,13 +33,3 @@ def shift_register(taps: Array) -> Matrices:
     states = (length - 1) * inputs
     C = taps[1:].transpose(1, 0, 2).reshape(outputs, states)
     return Matrices(np.eye(states, k=-inputs), np.eye(states, inputs), C, taps[0])
-
-
-def _taps_of(sys: Matrices) -> Array | None:
-    A, state, C, D = sys
-    taps, peak = [D], 0.0
-    for _ in range(len(A)):
-        taps.append(C @ state)
-        peak = max(peak, np.abs(state).max())
-        state = A @ state
-    return np.array(taps) if np.abs(state).max(initial=0.0) <= 1e-14 * peak else None
