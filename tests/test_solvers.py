@@ -113,6 +113,18 @@ def test_mosek_is_the_default_when_its_licence_check_passes(monkeypatch):
     assert choose_solver(None) == "mosek"
 
 
+def test_mosek_accepts_our_options_and_the_default_moves_on_if_it_stops(
+    unlicensed_mosek, monkeypatch
+):
+    import mosek
+
+    reached, optimize = [], mosek.Task.optimize
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", lambda self, feature: None)
+    monkeypatch.setattr(mosek.Task, "optimize", lambda task: reached.append(1) or optimize(task))
+    assert solve(eigenvalue_problem()[0], None, what="a test") == "cvxopt"
+    assert reached
+
+
 def test_unlicensed_mosek_is_passed_over(unlicensed_mosek):
     problem, t = eigenvalue_problem()
     assert solve(problem, None, what="a test") == "cvxopt"

@@ -20,8 +20,8 @@ from ...linear.algebra import spectral_radius
 from ...mechanism import Mechanism
 from ...queries import StateQuery, as_queries
 from ..progress import Progress
-from .search import minimize
 from ..solvers import InfeasibleError, choose_solver
+from .search import minimize
 
 if TYPE_CHECKING:
     from .problem import Problem, Solution

@@ -1,0 +1,113 @@
+"""The measurements behind the default SDP solver and its options, on the paper's LMIs."""
+
+import contextlib
+import io
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import control as ct
+import numpy as np
+import picos
+
+import dpcontrol as dpc
+from dpcontrol.synthesis.lmi import lmi_design
+from dpcontrol.synthesis.lmi.problem import Problem
+from dpcontrol.synthesis.lmi.theorems import THEOREMS
+from dpcontrol.synthesis.solvers import choose_solver, solve
+
+from .harness import Row, at_least, at_most
+
+BUDGET = dpc.Budget(np.log(3), 0.05)
+OPEN_SOLVERS = ("cvxopt", "qics")
+
+
+def random_sdp(method: str, states: int, seed: int = 0) -> picos.Problem:
+    """A theorem's LMIs for a random stable plant with two measurements."""
+    rng = np.random.default_rng(seed)
+    A, B, C, L = (rng.normal(size=(rows, states)) for rows in (states, states, 2, 1))
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    B, D = np.hstack([B, np.zeros((states, 2))]), np.eye(2, states + 2, states)
+    query = dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, bound=5, count=10)
+    problem = Problem([query], THEOREMS[method], BUDGET.noise_multiplier)
+    return problem.program(problem.natural_scalings()).sdp
+
+
+def cpu_time(function: Callable[[], object], repeat: int = 1) -> float:
+    times = []
+    for _ in range(repeat):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def our_time(sdp: picos.Problem, solver: str) -> float:
+    """The better of two runs, as QICS compiles on its first."""
+    return cpu_time(partial(solve, sdp, solver, what="the benchmark"), repeat=2)
+
+
+def cvxopt_solves(sdp: picos.Problem, **options: object) -> bool:
+    """Run CVXOPT with PICOS's defaults, but for `options`."""
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            sdp.clone().solve(solver="cvxopt", max_iterations=100, **options)
+    except (picos.SolutionFailure, ArithmeticError, ValueError):
+        return False
+    return True
+
+
+def choice_of_solver() -> Iterator[Row]:
+    for method, states in [("lmi", 3), ("lmi", 6), ("lmi", 8), ("lmi", 12), ("observer", 16)]:
+        sdp = random_sdp(method, states)
+        unknowns = sum(variable.dim for variable in sdp.variables.values())
+        default = choose_solver(None, unknowns)
+        times = {name: our_time(sdp, name) for name in sorted({*OPEN_SOLVERS, default})}
+        yield at_most(
+            f"{THEOREMS[method].title}, {states} states: default solver's time / the fastest's",
+            times[default] / min(times.values()),
+            1.5,
+            f"{unknowns} unknowns; " + ", ".join(f"{name} {t:.2f} s" for name, t in times.items()),
+        )
+
+
+def choice_of_options() -> Iterator[Row]:
+    sdp = random_sdp("lmi", 12)
+    ours, peer = our_time(sdp, "qics"), cpu_time(partial(cvxopt_solves, sdp))
+    yield at_least(
+        "Theorem 5, 12 states: time of CVXOPT with PICOS's defaults / ours",
+        peer / ours,
+        10,
+        f"{peer:.1f} s against {ours:.2f} s",
+    )
+
+    sdps = [random_sdp(method, 4, seed) for method in THEOREMS for seed in range(10)]
+    tolerances = dict.fromkeys(("rel_ipm_opt_tol", "rel_prim_fsb_tol", "rel_dual_fsb_tol"), 1e-7)
+    solved, notes = {}, []
+    for kkt in ("qr", "chol", "ldl"):
+        start = time.process_time()
+        solved[kkt] = sum(cvxopt_solves(sdp, cvxopt_kktsolver=kkt, **tolerances) for sdp in sdps)
+        notes.append(f"{kkt} {solved[kkt]} in {time.process_time() - start:.1f} s")
+    yield at_least(
+        f"Of {len(sdps)} LMIs, solved with CVXOPT's QR factorisation",
+        solved["qr"],
+        max(solved.values()),
+        ", ".join(notes),
+    )
+
+
+def traffic() -> Row:
+    car = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
+    query = dpc.StateQuery(car, [[0, 1 / 200]], private=[0], bound=100, count=200)
+    budget = dpc.Budget(np.log(3), 0.05, calibration="kappa")
+    searched, printed = (
+        3.6 * lmi_design(query, budget, method="observer", scaling=scaling).rmse
+        for scaling in (None, 1)
+    )
+    return at_most(
+        "Theorem 6 on traffic, RMSE in km/h", searched, 0.72, f"as printed {printed:.3f}"
+    )
+
+
+def run() -> list[Row]:
+    return [traffic(), *choice_of_solver(), *choice_of_options()]
