@@ -89,7 +89,13 @@ def two_stage(
     certify = partial(Mechanism, queries, budget, horizon=horizon, name="two-stage")
 
     with Progress("two_stage") as progress, warnings.catch_warnings(action="ignore"):
-        proposal = propose(listed, multiplier, progress, use_sdp=method == "sdp", solver=solver)
+        try:
+            proposal = propose(listed, multiplier, progress, use_sdp=method == "sdp", solver=solver)
+        except np.linalg.LinAlgError:
+            raise DesignError(
+                "two_stage broke down numerically; choose units that bring the entries of the "
+                "queries closer to 1, or use dpc.input_perturbation"
+            ) from None
         progress.update("certifying the design")
         best = _first_as_promised(proposal, certify)
         is_plain_sum = all(np.array_equal(D, [[1]]) for D in proposal.designs[0].prefilters)
@@ -97,15 +103,21 @@ def two_stage(
             return best
         # Mixing gained next to nothing, so rounding could have left it behind.
         local = input_perturbation(queries, budget, predictor=predictor, horizon=horizon)
-        if best and best.mse <= local.mse:
-            return best
-        postfilter = proposal.designs[0].postfilter
-        unmixed = Design(
-            [prefilter.D for prefilter in local.prefilters],
-            postfilter if isinstance(postfilter, str) else local.postfilter,
-            local.mse,
-        )
-        return _with_bound(unmixed, proposal.lower_bound, certify)
+        return best if best and best.mse <= local.mse else _in_place_of(local, proposal, certify)
+
+
+def _in_place_of(
+    local: Mechanism, proposal: Proposal, certify: Callable[..., Mechanism]
+) -> Mechanism:
+    """Input perturbation's filters with the noise added once; itself, should that do worse."""
+    postfilter = proposal.designs[0].postfilter
+    design = Design(
+        [prefilter.D for prefilter in local.prefilters],
+        postfilter if isinstance(postfilter, str) else local.postfilter,
+        local.mse,
+    )
+    central = _first_as_promised(proposal._replace(designs=[design]), certify)
+    return central if central and central.mse <= local.mse else local
 
 
 def _first_as_promised(proposal: Proposal, certify: Callable[..., Mechanism]) -> Mechanism | None:

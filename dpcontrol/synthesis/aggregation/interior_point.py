@@ -5,6 +5,8 @@ semidefinite program it has no unknown covariance, and it never forms a Hessian:
 find each Newton step. The barrier keeps M invertible, so every iterate sees every unstable mode.
 """
 
+import contextlib
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
@@ -33,7 +35,7 @@ def minimise(start: KalmanError, progress: Progress) -> tuple[list[KalmanError],
     point, path, bound = start, [start], 0.0
     # The multiplier of M >= 0. It equals barrier * I on the central path.
     slack = np.trace(start.descent) / size * np.eye(size)
-    barrier = 0.3 * slack[0, 0]
+    barrier = 0.1 * slack[0, 0]
     for _ in range(_MOST_NEWTON_STEPS):
         try:
             change, prices = _newton_step(point, slack, barrier, mask)
@@ -43,16 +45,22 @@ def minimise(start: KalmanError, progress: Progress) -> tuple[list[KalmanError],
             if gap <= goal:
                 break
             decrement = np.vdot(change, point.descent) + barrier * np.trace(change)
-            point, length, factor = _line_search(point, change, barrier, decrement, mask)
-            slack = factor @ _next_slack(slack, change, barrier) @ factor.T
+            step = _line_search(point, change, barrier, decrement, mask)
+            if step:
+                point, length, factor = step
+                slack = factor @ _next_slack(slack, change, barrier) @ factor.T
         except np.linalg.LinAlgError:
             break
         if point.error < path[-1].error:
             path.append(point)
-        if length > 0.5 and decrement < 2 * size * barrier:
-            # On the central path the gap is size * barrier, so lower is no use.
-            floor = 0.3 * goal * point.error / size
-            barrier = max(min(barrier, 0.25 * np.trace(slack) / size), floor)
+        # On the central path the gap is size * barrier, so lower is no use.
+        floor = 0.3 * goal * point.error / size
+        if not step:  # This barrier has nothing more to give.
+            if barrier <= floor:
+                break
+            slack, barrier = barrier * np.eye(size), max(0.1 * barrier, floor)
+        elif length > 0.5 and decrement < 2 * size * barrier:
+            barrier = max(min(barrier, 0.4 * np.trace(slack) / size), floor)
     return path, bound
 
 
@@ -150,18 +158,19 @@ class _Preconditioner:
 
 def _line_search(
     point: KalmanError, change: Array, barrier: float, decrement: float, mask: NDArray[np.bool_]
-) -> tuple[KalmanError, float, Array]:
-    """The next point, the length of the step, and the factor it applies to D."""
+) -> tuple[KalmanError, float, Array] | None:
+    """The next point, the length of the step, and the factor it applies to D, if any descends."""
     rates, basis = np.linalg.eigh(change)
     length = _interior_length(rates[0])
-    while decrement > 0 and length > 1e-4:
+    while length * decrement > 1e-11 * point.error and length > 1e-3:
         factor = (basis * np.sqrt(1 + length * rates)).T
-        trial = point.moved_to(_restore_blocks(factor @ point.D, mask))
-        gain = point.error - trial.error + barrier * np.log1p(length * rates).sum()
-        if gain > 0.1 * length * decrement:
-            return trial, length, factor
+        with contextlib.suppress(np.linalg.LinAlgError):
+            trial = point.moved_to(_restore_blocks(factor @ point.D, mask))
+            gain = point.error - trial.error + barrier * np.log1p(length * rates).sum()
+            if gain > 0.1 * length * decrement:
+                return trial, length, factor
         length /= 2
-    raise np.linalg.LinAlgError("rounding hides any further descent")
+    return None
 
 
 def _next_slack(slack: Array, change: Array, barrier: float) -> Array:

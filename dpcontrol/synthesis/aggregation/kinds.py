@@ -10,7 +10,7 @@ import scipy.linalg
 from ...core.checks import Array
 from ...linear.algebra import observable_rows, state_scales
 from ...linear.kalman import steady_kalman
-from ...linear.models import Model, total_of
+from ...linear.models import Model
 from ...queries import StateQuery
 
 
@@ -29,12 +29,11 @@ class Kind(NamedTuple):
 
 
 def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
-    """Merge queries with one model and adjacency; `multiplier` is the budget's."""
-    query, count = queries[0], sum(query.count for query in queries)
-    total = total_of(query.plant, count, len(query.known_inputs)).model
+    """Sum queries that differ at most in their noise; `multiplier` is the budget's."""
+    query, total = queries[0], _total(queries)
     protected, open_rows = _split(multiplier * query.bound * query.adjacency.deviation, total)
     rows = np.vstack([protected, open_rows])
-    A, B, C, D, L = model = _uncertain_part(total._replace(C=rows @ total.C, D=rows @ total.D))
+    A, B, C, D, L = model = _uncertain_part(_measuring(rows, total))
     if not len(A):
         return Kind(protected, open_rows, model, C.T)
 
@@ -49,6 +48,15 @@ def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
     return Kind(protected, open_rows, _transformed(model, forward, back), forward @ kalman.gain)
 
 
+def _total(queries: Sequence[StateQuery]) -> Model:
+    """The model of the sum, with no more noise inputs than it needs."""
+    noise = np.hstack([math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries])
+    if noise.shape[1] > len(noise):
+        noise = np.linalg.qr(noise.T, mode="r").T
+    B, D = np.split(noise, [queries[0].nstates])
+    return queries[0].model._replace(B=B, D=D)
+
+
 def _split(deviation: Array, total: Model) -> tuple[Array, Array]:
     """The `protected` and `open` rows for signals that change by ``deviation @ v``, |v| <= 1."""
     lengths = np.linalg.norm(deviation, axis=1)
@@ -58,26 +66,35 @@ def _split(deviation: Array, total: Model) -> tuple[Array, Array]:
     axes *= np.where(axes[0] < 0, -1, 1)
     rows = axes.T @ (identity[moving] / lengths[moving, None])
     protected, still = rows[:rank] / sizes[:rank, None], identity[~moving] / lengths.max()
+    # An open row may serve to cancel a protected row's noise, so it must be as much more precise.
+    clarity = 1e3 * np.clip(np.linalg.norm(protected @ total.D), 1, 100)
     # Rows that cancel a change do so only up to rounding, which must not be amplified too far.
-    return protected, np.vstack(
-        [_amplified(rows[rank:], total, most=1e8), _amplified(still, total, most=math.inf)]
-    )
+    cancelling = _amplified(rows[rank:], total, clarity, most=1e8)
+    return protected, np.vstack([cancelling, _amplified(still, total, clarity, most=math.inf)])
 
 
-def _amplified(rows: Array, total: Model, most: float) -> Array:
-    """Scale up each row until the noise that it carries anyway dwarfs unit noise.
+def _amplified(rows: Array, total: Model, clarity: float, most: float) -> Array:
+    """Scale up each row until the noise that it carries anyway is `clarity` times unit noise.
 
     More would only lower the mechanism's limit on the size of a reading.
     """
-    A, B, C, D, _ = total
-    own, seen = np.linalg.norm(rows @ D, axis=1), rows @ C
-    driven = np.zeros(len(rows))
+    A, B, seen, D, _ = _measuring(rows, total)
+    own, driven = np.linalg.norm(D, axis=1), np.zeros(len(rows))
     for _step in range(len(A)):
         if driven.all():
             break
         driven, seen = np.where(driven > 0, driven, np.linalg.norm(seen @ B, axis=1)), seen @ A
     spread = np.where(own > 0, np.maximum(own, 1e-4 * driven), 1e-2 * driven)
-    return rows * np.clip(1e3 / np.where(spread > 0, spread, 1), 1, most)[:, None]
+    return rows * np.clip(clarity / np.where(spread > 0, spread, np.inf), 1, most)[:, None]
+
+
+def _measuring(rows: Array, model: Model) -> Model:
+    """The model whose measurements are ``rows @ y``. What cancels must leave no trace."""
+    C, D = (
+        np.where(abs(rows @ matrix) > 1e-13 * abs(rows) @ abs(matrix), rows @ matrix, 0)
+        for matrix in (model.C, model.D)
+    )
+    return model._replace(C=C, D=D)
 
 
 def _uncertain_part(model: Model) -> Model:

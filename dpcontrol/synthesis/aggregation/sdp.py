@@ -28,11 +28,7 @@ def solve_state_sdp(start: KalmanError, solver: str | None) -> tuple[list[Array]
     (A, B, C, D, L), blocks, predictor = start.population
     states, mixed = len(A), sum(blocks)
     L = L / np.sqrt(start.error or 1)
-    # Noise that has no effect would only enlarge the inequalities.
-    noise = np.vstack([B, D])
-    if noise.shape[1] > len(noise):
-        noise = np.linalg.qr(noise.T, mode="r").T
-    update, measured = np.split(np.hstack([np.vstack([A, C]), noise]), [states])
+    update, measured = np.hstack([A, B]), np.hstack([C, D])
     # Measurements without privacy noise leave uncertain only what they do not show.
     exact = measured[mixed:] / np.linalg.norm(measured[mixed:], axis=1, keepdims=True).clip(1e-300)
     unknown = scipy.linalg.null_space(exact) if len(exact) else np.eye(update.shape[1])

@@ -1,6 +1,7 @@
 """State queries as an aggregation problem, and its solution as prefilters."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -33,8 +34,31 @@ def propose(
     """Aggregation matrices for a Kalman postfilter; `multiplier` is the budget's."""
     groups, owners = merged(queries, _identity)
     _check_size(queries, [group[0] for group in groups], use_sdp)
+    solve = partial(_solve, multiplier=multiplier, progress=progress, predictor=predictor)
+    if use_sdp and len(groups) > 1:
+        return solve(groups, owners, sdp=partial(solve_state_sdp, solver=solver))
+    proposal = solve(groups, owners)
+
+    # It is often best to sum kinds that differ only in their noise. The direct method can only
+    # approach that, with faint rows that keep the differences between them in the filter.
+    pools, owners = merged(queries, _identity_without_noise)
+    if len(pools) < len(groups):
+        pooled = solve(pools, owners).designs[0]
+        proposal.designs.insert(int(pooled.error > proposal.designs[0].error), pooled)
+    return proposal
+
+
+def _solve(
+    groups: Sequence[Sequence[StateQuery]],
+    owners: Sequence[int],
+    *,
+    multiplier: float,
+    progress: Progress,
+    predictor: bool,
+    sdp: Callable[[KalmanError], tuple[list[Array], float]] | None = None,
+) -> Proposal:
+    """The proposal when each group of queries is summed. The bound is the direct method's."""
     kinds = [kind_of(group, multiplier) for group in groups]
-    blocks = [len(kind.protected) for kind in kinds]
 
     def design(D: Array, error: float) -> Design:
         prefilters = _prefilters(kinds, D)
@@ -44,11 +68,11 @@ def propose(
     try:
         start = _unmixed(kinds, predictor)
     except np.linalg.LinAlgError:
-        return Proposal([design(np.eye(sum(blocks)), 0.0)], 0.0, 0.0)
+        return Proposal([design(np.eye(sum(len(kind.protected) for kind in kinds)), 0)], 0, 0)
     path, bound = interior_point.minimise(start, progress)
-    if use_sdp and len(kinds) > 1:
+    if sdp:
         progress.update("solving the semidefinite program")
-        matrices, error = solve_state_sdp(start, solver)
+        matrices, error = sdp(start)
         return Proposal([design(D, error) for D in matrices], bound, start.error)
     points = [interior_point.without_idle_rows(path[-1]), *path[::-3]]
     return Proposal([design(point.D, point.error) for point in points], bound, start.error)
@@ -56,7 +80,11 @@ def propose(
 
 def _identity(query: StateQuery) -> Hashable:
     """Queries that agree in this are best summed, since the problem is convex and symmetric."""
-    return query.bound, fingerprint(*query.model, query.adjacency.deviation)
+    return _identity_without_noise(query), fingerprint(query.model.B, query.model.D)
+
+
+def _identity_without_noise(query: StateQuery) -> Hashable:
+    return query.bound, fingerprint(query.A, query.C, query.L, query.adjacency.deviation)
 
 
 def _check_size(

@@ -1,0 +1,94 @@
+"""The two-stage design on a family of different scalar users, against the published SDP."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import control as ct
+import numpy as np
+import picos
+
+import dpcontrol as dpc
+from dpcontrol.synthesis.solvers import solve
+from dpcontrol.synthesis.two_stage import two_stage
+
+from .harness import Row
+
+BUDGET = dpc.Budget(np.log(3), 0.05)
+
+
+def parameters(n: int) -> tuple[np.ndarray, ...]:
+    """Each user's pole, process and measurement variances, and the noise that hides it alone."""
+    r = np.random.default_rng(0)
+    return (
+        r.uniform(0.7, 1.05, n),
+        r.uniform(0.2, 2, n),
+        r.uniform(0.05, 0.5, n),
+        r.uniform(2, 6, n),
+    )
+
+
+def family(n: int) -> list[dpc.StateQuery]:
+    return [
+        dpc.StateQuery(
+            ct.ss(a, [[W**0.5, 0]], 1, [[0, V**0.5]], dt=1), 1, bound=s / BUDGET.noise_multiplier
+        )
+        for a, W, V, s in zip(*parameters(n), strict=True)
+    ]
+
+
+def published_sdp(n: int, solver: str) -> float:
+    """The least MSE, by the program exactly as Degue and Le Ny print it."""
+    a, W, V, s = parameters(n)
+    A, Xi, noise = (picos.Constant(np.diag(entries)) for entries in (a, 1 / W, V))
+    L = picos.Constant(np.ones((1, n)))
+    X, Omega, Pi = (picos.SymmetricVariable(*pair) for pair in (("X", 1), ("O", n), ("P", n)))
+    problem = picos.Problem()
+    problem.set_objective("min", picos.trace(X))
+    problem += Pi >> 0
+    problem += picos.block([[X, L], [L.T, Omega]]) >> 0
+    problem += picos.block([[Pi - Omega + Xi, Xi * A], [A * Xi, Omega + A * Xi * A]]) >> 0
+    for i in range(n):
+        E, corner = picos.Constant(np.eye(n)[:, [i]]), picos.Constant(1 / s[i] ** 2 + 1 / V[i])
+        problem += picos.block([[corner, E.T], [E, noise - noise * Pi * noise]]) >> 0
+    solve(problem, solver, what="the published SDP")
+    return float(problem.value)
+
+
+def _timed(function: Callable[[], Any], repeat: int = 1) -> tuple[Any, float]:
+    """The result and the least CPU time, which other work on the machine hardly changes."""
+    times = []
+    for _ in range(repeat):
+        start = time.process_time()
+        result = function()
+        times.append(time.process_time() - start)
+    return result, min(times)
+
+
+def run() -> list[Row]:
+    two_stage(family(2), BUDGET, method="sdp")  # Imports are not part of the comparison.
+    published, ours = {}, {}
+    for solver in ("cvxopt", "qics"):
+        optimum, published[solver] = _timed(partial(published_sdp, 20, solver))
+        design = partial(two_stage, family(20), BUDGET, method="sdp", solver=solver)
+        _, ours[solver] = _timed(design)
+    peers = {"the published SDP": published, "method='sdp'": ours}
+
+    rows, seconds = [], {}
+    for n, most, repeat in ((20, 1.001 * optimum, 3), (100, 40.0, 2), (200, 70.5, 1)):
+        mechanism, seconds[n] = _timed(partial(two_stage, family(n), BUDGET), repeat)
+        mse, gap = mechanism.mse, 100 * mechanism.details["gap"]
+        work = f"two-stage, {n} different users"
+        rows += [
+            Row(f"{work}: MSE", mse, f"<= {most:.4g}", mse <= most, f"{seconds[n]:.2f} s"),
+            Row(f"{work}: certified gap, %", gap, "< 1", gap < 1),
+        ]
+    for name, times in peers.items():
+        note = ", ".join(f"{solver} {taken:.2f} s" for solver, taken in times.items())
+        faster, slower = min(times.values()) / seconds[20], seconds[100] / min(times.values())
+        rows += [
+            Row(f"two-stage, 20 users: speed-up on {name}", faster, ">= 10", faster >= 10, note),
+            Row(f"two-stage, 100 users: time over {name} for 20", slower, "<= 3", slower <= 3),
+        ]
+    return rows
