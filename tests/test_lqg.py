@@ -97,7 +97,7 @@ def test_the_closed_loop_simulation_agrees_where_privacy_dominates_the_cost(budg
     bystander = dpc.StateQuery(ct.ss(0.5, [[0.3, 0]], 1, [[0, 1]], dt=1), 1, bound=1)
     lqg = private_lqg([users(1.2, bound=2), bystander], budget, np.ones((2, 2)), 0.5)
     assert lqg.mechanism.mse > lqg.cost / 2
-    assert_simulation_agrees(lqg, 10_000)
+    assert_simulation_agrees(lqg, 30_000)
 
 
 def test_the_closed_loop_simulation_agrees_with_correlated_noise(budget):

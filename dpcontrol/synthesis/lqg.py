@@ -202,7 +202,7 @@ def _regulator(totals: Plant, weights: Weights) -> tuple[Array, Array]:
             "include each participant's local feedback in its model"
         )
     if not regulator.gain.any():
-        raise DesignError("the best control is zero, as it moves no state that Q weighs; check Q")
+        raise DesignError("the best control is zero, as no feedback lowers this cost; check Q")
     return regulator.gain.T, regulator.innovation
 
 

@@ -82,6 +82,7 @@ def zero_forcing(queries: Any, budget: Budget, *, horizon: int | None = None) ->
         if horizon is None
         else f"the filter's response vanishes or overflows within horizon={horizon}; change it"
     )
+    details: dict[str, str] = {}
     # Trial factors may overflow or be singular. They then lose to the others.
     with Progress("zero-forcing"), warnings.catch_warnings(action="ignore"):
         least = [least_cost(part.sys, horizon) for part in parts]
@@ -98,10 +99,11 @@ def zero_forcing(queries: Any, budget: Budget, *, horizon: int | None = None) ->
                         horizon=horizon,
                         name="zero-forcing",
                         lower_bound=lower_bound,
+                        details=details,
                     )
                 )
             except DesignError as error:
-                failure = error
+                failure, details = error, {"a better split was refused": str(error)}
     raise failure
 
 
@@ -144,6 +146,6 @@ def _usable(mechanism: Mechanism) -> Mechanism:
     if math.isfinite(mechanism.mse) and mechanism.reading_limit >= event:
         return mechanism
     raise DesignError(
-        "no split of this filter fits in double precision; shorten the horizon, or move the "
-        "filter's poles away from the unit circle"
+        "the filters do not fit in double precision; shorten the horizon, sum the participants "
+        "first and use count=1, or move the filter's poles away from the unit circle"
     )
