@@ -23,6 +23,7 @@ Query = FilterQuery | NonlinearQuery
 
 MOST_STATES = 1000
 MOST_SIGNALS = 1000
+MOST_SIGNALS_EACH = 300
 
 
 def propose(
@@ -88,11 +89,13 @@ def _identity(query: Query) -> Hashable:
 
 def _check_size(kinds: Sequence[Query], use_sdp: bool) -> None:
     states = sum(len(kind.matrices.A) for kind in kinds)
-    signals = sum(kind.matrices.D.shape[1] for kind in kinds)
-    if use_sdp:
-        require_at_most(MOST_SDP_SIZE // 2, signals, "signals with method='sdp'", "method='auto'")
+    widths = [kind.matrices.D.shape[1] for kind in kinds]
     require_at_most(MOST_STATES, states, "states over all different filters")
-    require_at_most(MOST_SIGNALS, signals, "signals over all different filters")
+    require_at_most(MOST_SIGNALS, sum(widths), "signals over all different filters")
+    require_at_most(MOST_SIGNALS_EACH, max(widths), "signals in one query")
+    if use_sdp:
+        what = "signals with method='sdp'"
+        require_at_most(MOST_SDP_SIZE // 2, sum(widths), what, "method='auto'")
 
 
 def _factor(system: Matrices, horizon: int | None) -> tuple[Array, Array]:

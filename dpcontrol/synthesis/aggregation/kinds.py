@@ -52,7 +52,7 @@ def _total(queries: Sequence[StateQuery]) -> Model:
     """The model of the sum, with no more noise inputs than it needs."""
     noise = np.hstack([math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries])
     if noise.shape[1] > len(noise):
-        noise = np.linalg.qr(noise.T, mode="r").T
+        noise = np.linalg.qr(noise.T).R.T
     B, D = np.split(noise, [queries[0].nstates])
     return queries[0].model._replace(B=B, D=D)
 

@@ -92,18 +92,18 @@ def _check_size(
 ) -> None:
     listed = sum(query.nstates for query in queries)
     require_at_most(MOST_LISTED_STATES, listed, "states over all queries")
+    measured = sum(query.noutputs for query in distinct)
+    require_at_most(MOST_SIGNALS, measured, "signals over all different models")
     if len(distinct) == 1:
         return
     states = sum(query.nstates for query in distinct)
-    signals = [min(query.adjacency.deviation.shape) for query in distinct]
-    if use_sdp:
-        what = "states and protected signals together with method='sdp'"
-        require_at_most(MOST_SDP_SIZE, states + sum(signals), what, "method='auto'")
     require_at_most(MOST_STATES, states, "states over all different models")
-    measured = sum(query.noutputs for query in distinct)
-    require_at_most(MOST_SIGNALS, measured, "signals over all different models")
-    pairs = sum(size * (size + 1) // 2 for size in signals)
+    blocks = [min(query.adjacency.deviation.shape) for query in distinct]
+    pairs = sum(size * (size + 1) // 2 for size in blocks)
     require_at_most(MOST_PAIRS, pairs, "pairs of protected signals that share a model")
+    if use_sdp:
+        what = "states and signals together with method='sdp'"
+        require_at_most(MOST_SDP_SIZE, states + measured, what, "method='auto'")
 
 
 def _unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
