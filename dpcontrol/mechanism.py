@@ -2,21 +2,21 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Hashable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
 import control as ct
 import numpy as np
-from flint import arb, ctx
 
-from .core.balls import above
-from .core.budget import Budget, checked_budget, checked_delta, delta_at, epsilon_at
+from .core.budget import Budget, checked_budget
 from .core.channel import Channel, Source
 from .core.checks import finite_array, flag, real, whole
-from .core.noise import RandomBits, Seed
-from .core.systems import Matrices, static
+from .core.errors import NotPrivateWarning
+from .core.noise import RandomBits, Seed, generator_from
+from .curve import PrivacyCurve
 from .filters import checked_filters
 from .linear import smoothing
 from .linear.algebra import series
@@ -26,10 +26,11 @@ from .linear.models import total_of
 from .linear.settling import steps_to_follow, steps_to_forget
 from .queries import NonlinearQuery, StateQuery, as_queries
 from .runtime import files
-from .runtime.aggregation import PlainSum
 from .runtime.arrays import Kind
+from .runtime.halves import aggregator_half, device_half
+from .runtime.iosystem import simulation_block
 from .runtime.nonlinear import NonlinearFront
-from .runtime.pipeline import Pipeline
+from .runtime.pipeline import Pipeline, channel_labels
 from .runtime.postprocessing import Postprocessor
 from .runtime.readings import read_inputs
 from .runtime.responses import response
@@ -37,7 +38,7 @@ from .runtime.stream import Stream
 from .storage import design_arguments, design_fields, guarantee_fields
 
 
-class Mechanism(Immutable):
+class Mechanism(Immutable, PrivacyCurve):
     """A private filter: ``postfilter(sum_i prefilter_i(y_i) + sigma * white Gaussian noise)``.
 
     The designers return one; build it yourself to bring your own filters. Either way it bounds
@@ -115,6 +116,7 @@ class Mechanism(Immutable):
         self.horizon = None if horizon is None else whole("horizon", horizon)
         self.lower_bound = None if lower_bound is None else real("lower_bound", lower_bound)
         self.details = MappingProxyType({str(k): _detail(v) for k, v in (details or {}).items()})
+        self._devices: dict[int, Pipeline] = {}
         self._listed = isinstance(queries, list | tuple)
         before, after, self.dt = checked_filters(self.queries, prefilters, postfilter)
 
@@ -162,7 +164,7 @@ class Mechanism(Immutable):
                 inputs=list(
                     query.labels if isinstance(query, NonlinearQuery) else query.signal_labels
                 ),
-                outputs=self._channel_labels,
+                outputs=channel_labels(range(self._channel.width)),
             )
             for source, query in zip(self._channel.sources, self.queries, strict=True)
         )
@@ -173,7 +175,10 @@ class Mechanism(Immutable):
 
         The response to a public initial state and to known inputs is added to its output.
         """
-        labels = {"inputs": self._channel_labels, "outputs": list(self.queries[0].labels)}
+        labels = {
+            "inputs": channel_labels(range(self._channel.width)),
+            "outputs": list(self.queries[0].labels),
+        }
         return FrozenStateSpace(self._estimation.postfilter, self.dt, **labels)
 
     @cached_property
@@ -254,21 +259,9 @@ class Mechanism(Immutable):
         index = whole("query", query, least=0)
         if index >= len(self.queries):
             raise ValueError(f"query must be an index below {len(self.queries)}, got {index}")
-        ((A, B, C, D), adjacency, _), rows = (
-            self._channel.sources[index],
-            self._channel.slots[index],
-        )
-        source = Source(Matrices(A, B, C[rows], D[rows]), adjacency, 1)
-        whole_run = self._pipeline
-        pipeline = whole_run._replace(
-            kinds=[Kind("data", 1, whole_run.kinds[index].signals)],
-            listed=False,
-            fronts={0: whole_run.fronts[index]} if index in whole_run.fronts else {},
-            channel=Channel([source], self.budget, self.horizon, least_sigma=self.sigma),
-            post=Postprocessor(static(np.eye(len(rows)))),
-            labels=[self._channel_labels[row] for row in rows],
-            identity=partial(self._identity, f"device {index}"),
-        )
+        if index not in self._devices:
+            self._devices[index] = device_half(self._pipeline, self._channel, self.budget, index)
+        pipeline = self._devices[index]
         return Stream(pipeline, RandomBits.from_argument(rng), missing, resume)
 
     def aggregator(
@@ -279,17 +272,7 @@ class Mechanism(Immutable):
         **It adds no noise**, so give it only the outputs of `device`, never raw readings.
         """
         self._require_local()
-        channel, whole_run = self._channel, self._pipeline
-        pipeline = whole_run._replace(
-            kinds=[
-                kind._replace(signals=tuple(self._channel_labels[row] for row in rows))
-                for kind, rows in zip(whole_run.kinds, channel.slots, strict=True)
-            ],
-            fronts={},
-            channel=PlainSum(channel.slots, channel.width, channel.most_steps),
-            identity=partial(self._identity, "aggregator"),
-        )
-        return Stream(pipeline, RandomBits(), missing, resume)
+        return Stream(aggregator_half(self._pipeline, self._channel), RandomBits(), missing, resume)
 
     def smooth(self, released: Any, *, inputs: Any = None) -> ct.TimeResponseData:
         """Improve a finished release of state queries by also using its later samples.
@@ -322,45 +305,38 @@ class Mechanism(Immutable):
         time = released.t if is_response else pipeline.times(0, steps)
         return response(time, smoothed, pipeline.labels, f"{self.name}, smoothed")
 
-    def delta_at(self, epsilon: Any, *, deviation: float = 1, group: int = 1) -> Any:
-        """The least delta that holds at `epsilon`: the release's whole privacy curve.
+    def iosystem(
+        self, *, rng: Seed = None, name: str | None = None, inputs: Any = None, outputs: Any = None
+    ) -> ct.NonlinearIOSystem:
+        """The mechanism as a noisy block for `control.interconnect`, **for simulation only**.
+
+        Each step has one draw of noise, however often the simulator evaluates it, and every
+        simulation of one block sees the same noise. Start its states at zero. It bypasses the
+        certified arithmetic and the secure generator, so it raises `NotPrivateWarning`.
 
         Parameters
         ----------
-        epsilon : float or array_like
-            Zero or more.
-        deviation : float
-            For a change this many times the query's bound; at least 1.
-        group : int
-            For this many participants changing at once.
+        rng : int or numpy.random.Generator, optional
+            Makes the noise repeatable between blocks.
+        name : str, optional
+        inputs, outputs : list of str, optional
+            Signal names. The inputs are the readings ``y[i]``, ordered by query, participant and
+            signal, and then any known inputs ``u[j]``.
 
         Returns
         -------
-        float or ndarray
-            Rounded up.
+        NonlinearIOSystem
         """
-        points = finite_array("epsilon", epsilon)
-        if (points < 0).any():
-            raise ValueError(f"epsilon must not be negative, got {epsilon}")
-        curve = partial(delta_at, sensitivity=self._mu_for(deviation, group))
-        return _mapped(curve, points)
-
-    def epsilon_at(self, delta: Any, *, deviation: float = 1, group: int = 1) -> Any:
-        """The least epsilon that holds at `delta`, rounded up; the inverse of `delta_at`."""
-        mu = self._mu_for(deviation, group)
-        return _mapped(lambda d: epsilon_at(checked_delta(d), mu=mu), finite_array("delta", delta))
-
-    def dp_event(self) -> Any:
-        """One release as a ``dp_accounting.GaussianDpEvent``, for that package's accountants.
-
-        The sensitivity already covers replacing a participant's signal by an adjacent one, so
-        keep those accountants at their default neighbouring relation.
-        """
-        try:
-            import dp_accounting
-        except ImportError as error:
-            raise ImportError("dp_event needs dp-accounting: pip install dp-accounting") from error
-        return dp_accounting.GaussianDpEvent(math.nextafter(1 / self.mu, 0))
+        if self._pipeline.fronts:
+            raise TypeError(
+                "a NonlinearQuery has no block; connect copies of its system to the block of a "
+                "FilterQuery that sums their outputs"
+            )
+        seed = int(generator_from(rng).integers(2**63))
+        message = "this block is for simulation and is not private; publish with release or stream"
+        warnings.warn(message, NotPrivateWarning, stacklevel=2)
+        labels = {"name": name, "inputs": inputs, "outputs": outputs}
+        return simulation_block(self._pipeline, self._channel, seed, labels)
 
     def save(self, path: files.FilePath) -> None:
         """Write the design as versioned JSON, atomically. It holds no data. See `load`."""
@@ -391,10 +367,6 @@ class Mechanism(Immutable):
         return f"Mechanism: {self.name}{body}"
 
     @cached_property
-    def _channel_labels(self) -> list[str]:
-        return [f"channel[{row}]" for row in range(self._channel.width)]
-
-    @cached_property
     def _pipeline(self) -> Pipeline:
         estimation = self._estimation
         return Pipeline(
@@ -413,21 +385,12 @@ class Mechanism(Immutable):
             dt=self.dt,
             labels=self.queries[0].labels,
             title=self.name,
-            identity=partial(self._identity, "whole"),
+            digest=lambda: self._digest,
         )
 
     @cached_property
     def _digest(self) -> str:
         return files.digest(guarantee_fields(design_fields(self._filters, self._options)))
-
-    def _identity(self, part: str) -> str:
-        return f"{part} {self._digest}"
-
-    def _mu_for(self, deviation: float, group: int) -> float:
-        if not 1 <= real("deviation", deviation) < math.inf:
-            raise ValueError(f"deviation is a multiple of the bound, at least 1; got {deviation}")
-        with ctx.workprec(128):
-            return above(arb(self.mu) * float(deviation) * whole("group", group))
 
     def _require_local(self) -> None:
         if not self.local:
@@ -467,8 +430,3 @@ def _detail(value: Any) -> float | str:
     if isinstance(value, numbers.Integral):
         return int(value)
     return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else str(value)
-
-
-def _mapped(function: Any, points: Any) -> Any:
-    values = np.array([function(point) for point in points.ravel().tolist()])
-    return values.reshape(points.shape) if points.ndim else float(values[0])

@@ -24,7 +24,7 @@ from .noise import RandomBits, add_noise, calibrated_sigma, kernels, noise_scale
 from .rounding import MOST_STEPS, ROUNDING_SHARE, plan_intake
 from .systems import Matrices, connected
 
-_MOST_LANES = 64
+LANES = 8
 
 # Adds the readings of the source with the given index to zeroed totals, through its `Intake`.
 Feed = Callable[[int, Array], None]
@@ -125,7 +125,7 @@ class Channel:
 
     def start(self) -> ChannelState:
         """Every prefilter at rest. A public initial state is added after the noise."""
-        zeros = (np.zeros((2, batch.states, len(batch.sources))) for batch in self._batches)
+        zeros = (np.zeros((2, batch.states, LANES)) for batch in self._batches)
         return ChannelState(0, tuple(zeros))
 
     def run(
@@ -161,7 +161,7 @@ class Channel:
         state = self.start()
         for batch, joined in zip(self._batches, state.prefilters, strict=True):
             for lane, index in enumerate(batch.sources):
-                joined[:, :, lane] = prefilters[index]
+                joined[:, :, lane:] = prefilters[index][:, :, None]
         return state._replace(steps=steps)
 
 
@@ -198,17 +198,20 @@ def _batches(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[_Ba
         alike.setdefault((len(system.A), block.shape, (block != 0).tobytes()), []).append(index)
     batches = []
     for indices in alike.values():
+        states, signals = systems[indices[0]].B.shape
         rows, columns = np.nonzero(blocks[indices[0]])
         starts = np.searchsorted(rows, np.arange(len(blocks[indices[0]]) + 1))
-        for first in range(0, len(indices), _MOST_LANES):
-            lanes = indices[first : first + _MOST_LANES]
+        for first in range(0, len(indices), LANES):
+            lanes = indices[first : first + LANES]
+            padded = lanes + lanes[-1:] * (LANES - len(lanes))
             batches.append(
                 _Batch(
                     lanes,
-                    *systems[lanes[0]].B.shape,
+                    states,
+                    signals,
                     starts.astype(np.int64),
                     columns.astype(np.int64),
-                    frozen(np.column_stack([blocks[lane][rows, columns] for lane in lanes])),
+                    frozen(np.column_stack([blocks[lane][rows, columns] for lane in padded])),
                     np.array([slots[lane] for lane in lanes], dtype=np.int64),
                 )
             )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # Of doubles; NumPy's annotations lose the type in most operations.
 
 
 def real(name: str, value: Any) -> float:

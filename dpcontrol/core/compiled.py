@@ -8,23 +8,18 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from .channel import LANES
 from .checks import Array
 from .jit import floats, inline, integers, kernel
+from .lanes import fma, gather, load, scatter, store, zeros
 
-_TILE = 32
-
-
-@intrinsic
-def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c`` with one rounding, on any processor."""
-    return types.float64(a, b, c), lambda _, builder, __, arguments: builder.fma(*arguments)
+_TILE = 120
 
 
 @inline
-def _two_sum(a: float, b: float) -> tuple[float, float]:
+def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     """The rounded sum and its exact error."""
     total = a + b
     part = total - a
@@ -102,58 +97,51 @@ def run_prefilters(
 ) -> None:
     """Filter each lane's totals and add the outputs to its `slots` of `channel`.
 
-    The lanes are filters whose [[A, B], [C, D]] share one compressed-row pattern. `state` is
-    (pair, states, lanes), `totals` (lanes, pair, signals, time), `channel` (pair, width, time).
+    The lanes are filters whose [[A, B], [C, D]] share one compressed-row pattern; spare lanes of
+    `values` and `state` repeat the last. `state` is (pair, states, LANES), `totals` (lanes, pair,
+    signals, time), and `channel` (pair, width, time).
     """
     lanes, _, signals, steps = totals.shape
-    states, outputs = state.shape[1], slots.shape[1]
-    high, low = np.empty((states + signals, lanes)), np.empty((states + signals, lanes))
-    next_high, next_low = np.empty((states + outputs, lanes)), np.empty((states + outputs, lanes))
-    tile = np.empty((2, outputs, min(_TILE, steps), lanes))
-    for row in range(states):
-        for lane in range(lanes):
-            high[row, lane], low[row, lane] = state[0, row, lane], state[1, row, lane]
-
-    for first in range(0, steps, _TILE):
-        length = min(_TILE, steps - first)
-        for step in range(length):
-            for signal in range(signals):
-                for lane in range(lanes):
-                    high[states + signal, lane], low[states + signal, lane] = _two_sum(
-                        totals[lane, 0, signal, first + step], totals[lane, 1, signal, first + step]
-                    )
-            for row in range(states + outputs):
-                for lane in range(lanes):
-                    next_high[row, lane] = next_low[row, lane] = 0.0
-                for entry in range(starts[row], starts[row + 1]):
-                    column = columns[entry]
-                    for lane in range(lanes):
-                        factor = values[entry, lane]
-                        product = factor * high[column, lane]
-                        lost = _fma(factor, high[column, lane], -product)
-                        next_high[row, lane], error = _two_sum(next_high[row, lane], product)
-                        next_low[row, lane] += error + _fma(factor, low[column, lane], lost)
+    states, outputs, length = state.shape[1], slots.shape[1], min(_TILE, steps)
+    current = np.empty((2 * (states + signals), LANES))
+    tile = np.empty((lanes, 2, outputs, length))
+    for first in range(0, steps, length):
+        for step in range(min(length, steps - first)):
             for row in range(states):
-                for lane in range(lanes):
-                    high[row, lane], low[row, lane] = _two_sum(
-                        next_high[row, lane], next_low[row, lane]
-                    )
-            for row in range(outputs):
-                for lane in range(lanes):
-                    tile[0, row, step, lane] = next_high[states + row, lane]
-                    tile[1, row, step, lane] = next_low[states + row, lane]
+                store(current, 2 * row, load(state, row))
+                store(current, 2 * row + 1, load(state, states + row))
+            for signal in range(signals):
+                place, half = signal * steps + first + step, signals * steps
+                high, low = _two_sum(
+                    gather(totals, place, 2 * half, lanes),
+                    gather(totals, place + half, 2 * half, lanes),
+                )
+                store(current, 2 * (states + signal), high)
+                store(current, 2 * (states + signal) + 1, low)
+            for row in range(states + outputs):
+                high = low = zeros()
+                for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                    factor, column = load(values, entry), 2 * columns[entry]
+                    product = factor * load(current, column)
+                    lost = fma(factor, load(current, column), zeros() - product)
+                    high, error = _two_sum(high, product)
+                    low = low + (error + fma(factor, load(current, column + 1), lost))
+                if row < states:
+                    high, low = _two_sum(high, low)
+                    store(state, row, high)
+                    store(state, states + row, low)
+                else:
+                    place, half = (row - states) * length + step, outputs * length
+                    scatter(tile, place, 2 * half, lanes, high)
+                    scatter(tile, place + half, 2 * half, lanes, low)
         for lane in range(lanes):
             for row in range(outputs):
                 slot = slots[lane, row]
-                for step in range(length):
-                    at = first + step
-                    total, error = _two_sum(channel[0, slot, at], tile[0, row, step, lane])
-                    error += channel[1, slot, at] + tile[1, row, step, lane]
-                    channel[0, slot, at], channel[1, slot, at] = _two_sum(total, error)
-
-    for row in range(states):
-        for lane in range(lanes):
-            state[0, row, lane], state[1, row, lane] = high[row, lane], low[row, lane]
+                for step in range(min(length, steps - first)):
+                    at = np.uint64(first + step)
+                    total, rest = _two_sum(channel[0, slot, at], tile[lane, 0, row, step])
+                    rest += channel[1, slot, at] + tile[lane, 1, row, step]
+                    channel[0, slot, at], channel[1, slot, at] = _two_sum(total, rest)
 
 
 @kernel(

@@ -71,7 +71,7 @@ class RandomBits:
         return self.generator.integers(2**64, size=count, dtype=np.uint64)
 
     def continuation(self, prefix: int) -> int:
-        """64 more bits for one sample. Seeded runs derive them, so that block sizes don't matter."""
+        """64 more bits for one sample. Seeded runs derive them, so block sizes don't matter."""
         source = self if self.generator is None else RandomBits(np.random.default_rng(prefix))
         return int(source.words(1)[0])
 
@@ -121,13 +121,14 @@ def add_noise(values: Array, scales: Array, bits: RandomBits) -> Array:
             for row, step in np.argwhere(np.isnan(noisy[:, first : first + length])):
                 word = int(words[step * width + row])
                 noisy[row, first + step] = _settle(
-                    values[:, row, first + step], word, *scales[row], bits
+                    values[:, row, first + step], word, scales[row], bits
                 )
     return noisy
 
 
-def _settle(pair: Array, word: int, grid: float, sigma: float, bits: RandomBits) -> float:
+def _settle(pair: Array, word: int, scale: Array, bits: RandomBits) -> float:
     """Find one sample's grid cell exactly, drawing bits until it is certain."""
+    grid, sigma = scale.tolist()
     value = (Fraction(pair[0]) + Fraction(pair[1])) / Fraction(grid)
     whole = math.floor(value)
     rest = value - whole + Fraction(1, 2)
@@ -138,7 +139,7 @@ def _settle(pair: Array, word: int, grid: float, sigma: float, bits: RandomBits)
             cells = [
                 (
                     arb(rest.numerator) / rest.denominator
-                    + sign * float(sigma) * arb(2).sqrt() * (arb(end) / 2 ** (length - 1)).erfcinv()
+                    + sign * sigma * arb(2).sqrt() * (arb(end) / 2 ** (length - 1)).erfcinv()
                 )
                 .floor()
                 .unique_fmpz()

@@ -30,6 +30,12 @@ def summed(systems: Sequence[Matrices]) -> Matrices:
     return Matrices(block_diagonal(A), block_diagonal(B), np.hstack(C), np.hstack(D))
 
 
+def parallel(systems: Sequence[Matrices]) -> Matrices:
+    """The systems share their inputs, and their outputs are added."""
+    A, B, C, D = zip(*systems, strict=True)
+    return Matrices(block_diagonal(A), np.vstack(B), np.hstack(C), np.sum(D, axis=0))
+
+
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """Like SciPy's, which loses the width of blocks without rows in older versions."""
     result = np.zeros(np.sum([block.shape for block in blocks], axis=0))
@@ -80,7 +86,7 @@ def gramian_factor(A: Array, B: Array, terms: int | None = None) -> Array | None
 
 def _compressed(left: Array, right: Array) -> Array:
     both = np.hstack([left, right])
-    return np.linalg.qr(both.T, mode="r").T if both.shape[1] > len(both) else both
+    return np.transpose(np.linalg.qr(both.T, mode="r")) if both.shape[1] > len(both) else both
 
 
 def h2_squared(system: Matrices, horizon: int | None = None) -> float:

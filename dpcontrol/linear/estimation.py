@@ -16,7 +16,7 @@ from ..core.channel import used_rows
 from ..core.checks import Array
 from ..core.systems import Matrices, reached
 from .accuracy import error_dynamics
-from .algebra import block_diagonal, h2_squared, series, summed
+from .algebra import h2_squared, parallel, series, summed
 from .kalman import has_settled, kalman_step, observer, steady_kalman
 from .models import Model, Plant, stacked, visible_part
 
@@ -97,7 +97,7 @@ def with_postfilter(
     links = A != 0
     sharing: dict[object, tuple[NDArray[np.bool_], list[int]]] = {}
     for index in range(len(plants)):
-        states = reached(links, B[:, used_rows(prefilters[index])].any(axis=1))
+        states = reached(links, np.any(B[:, used_rows(prefilters[index])] != 0, axis=1))
         key = states.tobytes() if states.any() else index
         sharing.setdefault(key, (states, []))[1].append(index)
 
@@ -115,7 +115,7 @@ def with_postfilter(
             corrections.append(Matrices(Ae, Be[:, noises:], Ce, De[:, noises:]))
             starts.append(embed @ plant.mean)
 
-    complete = summed([postfilter, _shared_inputs(corrections)]) if corrections else postfilter
+    complete = summed([postfilter, parallel(corrections)]) if corrections else postfilter
     return Estimation(postfilter, complete, np.concatenate(starts), groups, noise)
 
 
@@ -130,7 +130,7 @@ def with_kalman(
     count, labels = connected_components(used @ used.T)
     groups, filters = [], []
     for label in range(count):
-        indices = np.flatnonzero(labels == label)
+        indices = np.flatnonzero(labels == label).tolist()
         mixing = np.hstack([prefilters[index].D for index in indices])
         rows = np.unique(np.concatenate([slots[index] for index in indices]))
         plant = _measured(stacked([plants[index] for index in indices]), mixing[rows], levels[rows])
@@ -147,7 +147,7 @@ def with_kalman(
         )
         filters.append(kalman_inputs(kalman.filter, plant, rows, len(levels)))
 
-    A, B, C, D = complete = _shared_inputs(filters)
+    A, B, C, D = complete = parallel(filters)
     postfilter = Matrices(A, B[:, : len(levels)], C, D[:, : len(levels)])
     start = np.concatenate([group.plant.mean for group in groups])
     return Estimation(postfilter, complete, start, groups, None)
@@ -171,8 +171,3 @@ def _measured(plant: Plant, mixing: Array, levels: Array) -> Plant:
     noise = np.hstack([B, np.zeros((len(A), len(levels)))])
     model = Model(A, noise, mixing @ C, np.hstack([mixing @ D, np.diag(levels)]), L)
     return plant._replace(model=model, Du=mixing @ plant.Du)
-
-
-def _shared_inputs(systems: Sequence[Matrices]) -> Matrices:
-    A, B, C, D = zip(*systems, strict=True)
-    return Matrices(block_diagonal(A), np.vstack(B), np.hstack(C), np.sum(D, axis=0))

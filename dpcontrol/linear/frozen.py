@@ -51,6 +51,10 @@ class FrozenStateSpace(Immutable, ct.StateSpace):
         self.matrices = Matrices(*map(frozen, matrices))
         self.A, self.B, self.C, self.D = self.matrices
 
+    def append(self, other: Any) -> ct.StateSpace:
+        """As `control.StateSpace.append`, which would set the sampling time of this system."""
+        return ct.StateSpace(self).append(other)
+
 
 def labels_of(sys: Any) -> dict[str, Any]:
     """The keywords that give another system the names of `sys`."""

@@ -162,7 +162,7 @@ def _as_float(item: Any) -> float | str:
         return np.nan
     if not isinstance(item, numbers.Real | Decimal | np.bool_):
         return NOT_A_NUMBER
-    if isinstance(item, numbers.Rational) and not -(2**53) < int(item) < 2**53:
+    if isinstance(item, numbers.Rational) and not abs(int(item.numerator)) < 2**53:
         return INEXACT
     return float(item)
 

@@ -29,7 +29,7 @@ def write_checkpoint(
     ]
     content = {
         "warning": "This file holds private data without noise. Guard it like the readings.",
-        "design": pipeline.identity(),
+        "design": pipeline.identity,
         "steps": state.channel.steps,
         "stamp": state.stamp,
         "prefilter_states": pipeline.channel.split_state(state.channel),
@@ -46,7 +46,7 @@ def read_checkpoint(
     path: files.FilePath, pipeline: Pipeline
 ) -> tuple[Pipeline, State, np.random.Generator | None]:
     document = files.read(path, "checkpoint")
-    if document.get("design") != pipeline.identity():
+    if document.get("design") != pipeline.identity:
         raise ValueError(
             f"{path} is a checkpoint of another mechanism, or of another half of this one; "
             "load the saved design that wrote it"

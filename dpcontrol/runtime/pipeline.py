@@ -1,6 +1,6 @@
 """The parts that a stream runs, and the state that it carries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +8,15 @@ import numpy as np
 from ..core.channel import Channel, ChannelState
 from ..core.checks import Array
 from ..core.noise import RandomBits
-from .aggregation import PlainSum
 from .arrays import Block, Fault, Kind
 from .nonlinear import NonlinearFront
+from .plain_sum import PlainSum
 from .postprocessing import Postprocessor, PostState
 from .totals import add_totals
+
+
+def channel_labels(rows: Iterable[int]) -> list[str]:
+    return [f"channel[{row}]" for row in rows]
 
 
 class State(NamedTuple):
@@ -27,7 +31,7 @@ class State(NamedTuple):
 class Pipeline(NamedTuple):
     """Readings, through any nonlinear fronts, the channel and the postprocessor, to a release.
 
-    `identity` names the design, so that a checkpoint resumes only with its own.
+    `digest` names the design and `part` its half, so that a checkpoint resumes only with its own.
     """
 
     kinds: Sequence[Kind]
@@ -38,7 +42,12 @@ class Pipeline(NamedTuple):
     dt: float | bool
     labels: Sequence[str]
     title: str
-    identity: Callable[[], str]
+    digest: Callable[[], str]
+    part: str = "whole"
+
+    @property
+    def identity(self) -> str:
+        return f"{self.part} {self.digest()}"
 
     @property
     def known_inputs(self) -> int:

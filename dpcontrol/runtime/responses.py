@@ -21,6 +21,11 @@ def literal_text() -> Iterator[None]:
 class Response(ct.TimeResponseData):
     """A `control.TimeResponseData` whose plot shows labels as plain text."""
 
+    @property
+    def states(self) -> None:
+        """None: no states are kept. python-control's own property fails without them."""
+        return None
+
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         with literal_text():
             plot = super().plot(*args, **kwargs)

@@ -45,8 +45,13 @@ def check_period(stamps: Any, dt: float | bool, name: str) -> None:
 
 def _follows_calendar(stamps: Any, period: float) -> bool:
     """Local days, months and years are regular although their lengths differ."""
-    frequency = getattr(stamps, "inferred_freq", None) or ""
-    return period >= _DAY * 23 / 24 and frequency.lstrip("0123456789")[:1] in tuple("DWMQY")
+    if period < _DAY * 23 / 24 or not hasattr(stamps, "tz"):
+        return False
+    local = stamps.tz_localize(None)
+    if len(set(np.diff(local.asi8))) == 1:
+        return True
+    same_day = local.day.nunique() == 1 or local.is_month_end.all()
+    return bool(same_day and len(set(np.diff(12 * local.year + local.month))) == 1)
 
 
 def check_follows(stamps: Any, last: float, steps: int, dt: float | bool) -> None:

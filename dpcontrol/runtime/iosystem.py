@@ -1,0 +1,69 @@
+"""A mechanism as a block for python-control's simulator.
+
+The simulator evaluates a step many times. So the step's number is a state of the block, and its
+noise is a function of that number.
+"""
+
+import functools
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..core.channel import Channel, check_horizon
+from ..core.checks import Array
+from ..linear.algebra import summed
+from .pipeline import Pipeline
+
+
+def simulation_block(
+    pipeline: Pipeline, channel: Channel, seed: int, labels: dict[str, Any]
+) -> ct.NonlinearIOSystem:
+    """The states are the step, the prefilters' and the postfilter's less its initial value."""
+    before = summed([source.prefilter for source in channel.sources])
+    initial = pipeline.post.start().state
+    sizes = [kind.size * len(kind.signals) for kind in pipeline.kinds]
+    upcoming, seen = pipeline.post.systems(), []
+
+    @functools.lru_cache(maxsize=4)
+    def noise(step: int) -> Array:
+        return channel.noise_levels * np.random.default_rng([seed, step]).normal(size=channel.width)
+
+    def evaluate(x: Array, u: Array) -> tuple[Array, Array]:
+        step = max(round(x[0]), 0)
+        check_horizon(step + 1, channel.most_steps)
+        while len(seen) <= step and (not seen or seen[-1] is not pipeline.post.system):
+            seen.append(next(upcoming))
+        after = seen[min(step, len(seen) - 1)]
+
+        *readings, known = np.split(u, np.cumsum(sizes))
+        parts = []
+        for values, source in zip(readings, channel.sources, strict=True):
+            values, clip = values.reshape(source.size, -1), source.adjacency.clip
+            parts.append((values if clip is None else np.clip(values, *clip)).sum(axis=0))
+        totals = np.concatenate(parts)
+        inner, outer = x[1 : 1 + len(before.A)], x[1 + len(before.A) :] + initial
+        noisy = np.concatenate([before.C @ inner + before.D @ totals + noise(step), known])
+        following = (
+            [step + 1],
+            before.A @ inner + before.B @ totals,
+            after.A @ outer + after.B @ noisy - initial,
+        )
+        return np.concatenate(following), after.C @ outer + after.D @ noisy
+
+    inputs = [f"y[{index}]" for index in range(sum(sizes))]
+    inputs += [f"u[{index}]" for index in range(pipeline.known_inputs)]
+    given = {key: value for key, value in labels.items() if value is not None}
+    block = ct.nlsys(
+        lambda t, x, u, params: evaluate(x, u)[0],
+        lambda t, x, u, params: evaluate(x, u)[1],
+        states=1 + len(before.A) + len(initial),
+        dt=pipeline.dt,
+        **{"inputs": inputs, "outputs": list(pipeline.labels), **given},
+    )
+    if (block.ninputs, block.noutputs) != (len(inputs), len(pipeline.labels)):
+        raise ValueError(
+            f"inputs must name {len(inputs)} signals and outputs {len(pipeline.labels)}, "
+            f"got {block.ninputs} and {block.noutputs}"
+        )
+    return block
