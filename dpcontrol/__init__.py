@@ -1,19 +1,30 @@
 """Differentially private filtering and estimation for python-control."""
 
+from .accountant import Accountant
+from .analysis.audit import audit
+from .analysis.budgeting import error_curve, smallest_epsilon
+from .analysis.comparison import compare
 from .analysis.simulation import simulate
 from .core.adjacency import window_bound
 from .core.budget import Budget, kappa
-from .core.errors import DesignError, NotPrivateWarning
+from .core.errors import BudgetExceededError, DesignError, NotPrivateWarning
 from .core.gain import incremental_gain
 from .core.noise import gaussian_mechanism
 from .linear.sampling import discretize
 from .mechanism import Mechanism, load
 from .queries import FilterQuery, NonlinearQuery, StateQuery
 from .runtime.stream import Stream
+from .synthesis.h2hinf import h2hinf_synthesis
+from .synthesis.lqg import private_lqg
 from .synthesis.perturbation import input_perturbation, output_perturbation
+from .synthesis.selection import design
+from .synthesis.two_stage import two_stage
+from .synthesis.zero_forcing import zero_forcing
 
 __all__ = [
+    "Accountant",
     "Budget",
+    "BudgetExceededError",
     "DesignError",
     "FilterQuery",
     "Mechanism",
@@ -21,13 +32,22 @@ __all__ = [
     "NotPrivateWarning",
     "StateQuery",
     "Stream",
+    "audit",
+    "compare",
+    "design",
     "discretize",
+    "error_curve",
     "gaussian_mechanism",
+    "h2hinf_synthesis",
     "incremental_gain",
     "input_perturbation",
     "kappa",
     "load",
     "output_perturbation",
+    "private_lqg",
     "simulate",
+    "smallest_epsilon",
+    "two_stage",
     "window_bound",
+    "zero_forcing",
 ]

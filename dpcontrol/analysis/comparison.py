@@ -1,0 +1,163 @@
+"""All mechanisms side by side."""
+
+import html
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ..core.budget import Budget
+from ..mechanism import Mechanism
+from ..queries import as_queries
+from ..synthesis.selection import Attempt, attempts, best_of
+from .baseline import baseline_rmse, baseline_settling_time
+
+BASELINE = "no privacy"
+_HEADINGS = ("mechanism", "RMSE", "noise sigma", "settling time", "who sees raw data")
+
+
+class Row(NamedTuple):
+    """One line of a `Comparison`. Where a designer does not apply, only `reason` is filled in."""
+
+    name: str
+    rmse: float | None = None
+    sigma: float | None = None
+    settling_time: float | None = None
+    trust: str | None = None
+    mechanism: Mechanism | None = None
+    reason: str = ""
+
+
+class Comparison:
+    """The result of `compare`: a table for a terminal or a notebook.
+
+    Iterate over it, or index it by name or position. Each row has a `name`, `rmse`, `sigma`,
+    `settling_time`, `trust`, `mechanism`, and the `reason` if its designer does not apply.
+    """
+
+    def __init__(self, title: str, baseline: Row, tried: Sequence[Attempt]) -> None:
+        self._title, self._tried = title, tried
+        found = sorted((row for row in map(_row, tried) if row.mechanism), key=lambda row: row[1:2])
+        self._rows = (baseline, *found, *(row for row in map(_row, tried) if not row.mechanism))
+
+    @property
+    def best(self) -> Mechanism:
+        """The mechanism with the lowest predicted error."""
+        return best_of(self._tried)
+
+    def __getitem__(self, key: str | int) -> Row:
+        if not isinstance(key, str):
+            return self._rows[key]
+        for row in self._rows:
+            if row.name == key:
+                return row
+        raise KeyError(f"no row is named {key!r}; the names are {[row.name for row in self]}")
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        return [
+            (row.name, f"{row.rmse:.4g}", f"{row.sigma:.4g}", f"{row.settling_time:g}", row.trust)
+            for row in self
+            if row.trust
+        ]
+
+    def __repr__(self) -> str:
+        table = [_HEADINGS, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        table.insert(1, tuple("-" * width for width in widths))
+        lines = [
+            "  ".join(map("{:{}{}}".format, cells, "<>>><", widths)).rstrip() for cells in table
+        ]
+        lines += [
+            textwrap.fill(f"({row.name}: {row.reason})", 96, subsequent_indent=" ")
+            for row in self
+            if row.reason
+        ]
+        return "\n".join([self._title, *lines])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+
+        body = [line("td", cells) for cells in self._cells()]
+        body += [
+            f'{line("td", [row.name])}<td colspan="4"><em>{html.escape(row.reason)}</em></td>'
+            for row in self
+            if row.reason
+        ]
+        # These classes keep a notebook from reading a $ in a name as a formula.
+        return (
+            f'<table class="tex2jax_ignore mathjax_ignore">{line("caption", [self._title])}'
+            f"<thead><tr>{line('th', _HEADINGS)}</tr></thead>"
+            f"<tbody><tr>{'</tr><tr>'.join(body)}</tr></tbody></table>"
+        )
+
+
+def compare(
+    queries: Any,
+    budget: Budget,
+    *,
+    trusted: bool = True,
+    horizon: int | None = None,
+    also: Sequence[Mechanism] = (),
+) -> Comparison:
+    """Run every designer, and tabulate error, noise, settling time and the trust needed.
+
+    No data is used, so this spends no budget.
+
+    Parameters
+    ----------
+    queries, budget, trusted, horizon
+        As for `design`.
+    also : list of Mechanism
+        Your own mechanisms for the same queries and budget, to list beside the others.
+
+    Returns
+    -------
+    Comparison
+        The non-private filter, then the mechanisms from the most accurate on, then the reason
+        for each designer that does not apply.
+
+    Examples
+    --------
+    >>> average = ct.tf(np.ones(4) / 4, [1, 0, 0, 0], dt=True)
+    >>> dpc.compare(dpc.FilterQuery(average, bound=1, count=100), dpc.Budget(1, 1e-5))
+    epsilon = 1, delta = 1e-05
+    mechanism             RMSE  noise sigma  settling time  who sees raw data
+    -------------------  -----  -----------  -------------  -----------------
+    no privacy               0            0              3  everyone
+    two-stage            1.865        3.731              3  the aggregator
+    output perturbation  3.731        3.731              3  the aggregator
+    input perturbation   18.65        3.731              3  no one
+    (optimal output perturbation: needs the model of a StateQuery)
+    (zero-forcing: needs an event stream: a FilterQuery with norm=1)
+    """
+    listed = as_queries(queries)
+    if not isinstance(also, list | tuple) or not all(isinstance(own, Mechanism) for own in also):
+        raise TypeError("also must be a list of Mechanism objects")
+    tried = list(attempts(queries, budget, trusted, horizon))
+    for own in also:
+        if (own.budget.epsilon, own.budget.delta) != (budget.epsilon, budget.delta):
+            raise ValueError(f"also holds {own.name!r}, which has another budget: {own.budget}")
+        allowed = trusted or own.local
+        tried.append(
+            Attempt(own.name, own)
+            if allowed
+            else Attempt(own.name, None, "needs a trusted aggregator")
+        )
+    baseline = Row(BASELINE, baseline_rmse(listed), 0.0, baseline_settling_time(listed), "everyone")
+    return Comparison(
+        f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g}", baseline, tried
+    )
+
+
+def _row(attempt: Attempt) -> Row:
+    name, mechanism, reason = attempt
+    if mechanism is None:
+        return Row(name, reason=reason)
+    trust = "no one" if mechanism.local else "the aggregator"
+    return Row(name, mechanism.rmse, mechanism.sigma, mechanism.settling_time, trust, mechanism)

@@ -1,0 +1,97 @@
+"""The adjacent pair of signals that a prefilter tells apart best."""
+
+import math
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+import scipy.signal
+
+from ..core.adjacency import Adjacency
+from ..core.checks import Array
+from ..core.systems import Matrices
+from ..linear.algebra import frequency_response, series
+from ..queries import NonlinearQuery, Query
+
+_ASCENTS = 25
+
+
+class Pair(NamedTuple):
+    """Two adjacent (signals, time) readings, and how far apart the prefilter puts them."""
+
+    first: Array
+    second: Array
+    distance: float
+
+
+def worst_pair(query: Query, prefilter: Matrices, steps: int) -> Pair:
+    """For a nonlinear query, this is the worst pair of its linearisation."""
+    adjacency = query.reading_adjacency if isinstance(query, NonlinearQuery) else query.adjacency
+    centre, room = _clip_room(adjacency)
+    if isinstance(query, NonlinearQuery):
+        near = ct.linearize(query.sys, query.initial_state, centre)
+        prefilter = series(Matrices(near.A, near.B, near.C, near.D), prefilter)
+    taps = _taps(prefilter, steps) @ adjacency.directions
+
+    def apply(taps: Array, signal: Array) -> Array:
+        return scipy.signal.fftconvolve(taps, signal[:, None], axes=0)[:steps].sum(axis=2)
+
+    # The distance is convex in the deviation, so moving to the extreme point that its gradient
+    # favours never loses. Start once from an impulse and once from the resonant tone.
+    best = Pair(np.zeros(0), np.zeros(0), -1.0)
+    for slope in _starts(prefilter, adjacency.directions, taps):
+        for _ in range(_ASCENTS):
+            deviation = _extreme(slope, adjacency, room)
+            response = apply(taps, deviation)
+            slope = apply(taps.transpose(0, 2, 1), response[::-1])[::-1]
+        half = adjacency.directions @ deviation.T / 2
+        distance = float(np.linalg.norm(response))
+        if distance > best.distance:
+            best = Pair(centre[:, None] - half, centre[:, None] + half, distance)
+    return best
+
+
+def _clip_room(adjacency: Adjacency) -> tuple[Array, float]:
+    """Readings inside the clipping range, and the largest deviation that stays inside it."""
+    signals = len(adjacency.directions)
+    if adjacency.clip is None:
+        return np.zeros(signals), math.inf
+    low, high = adjacency.clip
+    reach = np.abs(adjacency.directions).sum(axis=1)
+    half = np.minimum(high - low, adjacency.bound * reach) / 2
+    room = ((high - low)[reach > 0] / reach[reach > 0]).min()
+    return np.clip(0, low + half, high - half), float(room)
+
+
+def _taps(system: Matrices, steps: int) -> Array:
+    A, state, C, D = system
+    taps = [D]
+    for _ in range(steps - 1):
+        taps.append(C @ state)
+        state = A @ state
+    return np.array(taps)
+
+
+def _starts(prefilter: Matrices, directions: Array, taps: Array) -> list[Array]:
+    steps = len(taps)
+    impulse = np.zeros((steps, directions.shape[1]))
+    impulse[0, np.argmax((taps**2).sum(axis=(0, 1)))] = 1
+    angles = (np.arange(2 * steps) + 0.5) * np.pi / (2 * steps)
+    _, gains, inputs = np.linalg.svd(frequency_response(prefilter, angles) @ directions)
+    peak, time = np.argmax(gains[:, 0]), np.arange(steps)[:, None]
+    tone = (np.exp(1j * angles[peak] * time) * inputs[peak, 0].conj()).real
+    return [impulse, tone * np.sin(np.pi * (time + 1) / (steps + 1))]
+
+
+def _extreme(slope: Array, adjacency: Adjacency, room: float) -> Array:
+    """The allowed deviation that goes furthest along `slope`."""
+    sizes = np.abs(slope) / (np.abs(slope).max() or 1)
+    bound, norm = adjacency.bound * (1 - 1e-9), adjacency.norm
+    if norm == 1:
+        ranks = np.argsort(np.argsort(-sizes, axis=None, kind="stable")).reshape(sizes.shape)
+        sizes = np.clip(bound - ranks * min(room, bound), 0, room)
+    else:
+        sizes = sizes ** (1 / (norm - 1)) + 1e-12
+        for _ in range(1 if room >= bound else 20):
+            sizes = np.minimum(sizes * bound / np.linalg.norm(sizes.ravel(), norm), room)
+    return np.copysign(sizes, slope)
