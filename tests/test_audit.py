@@ -1,0 +1,74 @@
+from functools import partial
+
+import control as ct
+import numpy as np
+import pytest
+from populations import correlated, drifting, filters, total
+
+import dpcontrol as dpc
+from dpcontrol.core import channel
+
+EVENTS = dpc.FilterQuery(ct.tf([0.2, 0], [1, -0.8], True), bound=2, norm=1, count=3)
+RUNNING = dpc.FilterQuery(ct.tf([1, 0], [1, -1], True), bound=1, norm=1)
+CASES = [
+    (correlated(private=[2]), dpc.input_perturbation),
+    (correlated(), dpc.output_perturbation),
+    (filters(), dpc.output_perturbation),
+    (total(clip=(0, 0.25)), dpc.output_perturbation),
+    (drifting(initial_covariance=100), dpc.two_stage),
+    (drifting(), dpc.h2hinf_synthesis),
+    (drifting(), partial(dpc.h2hinf_synthesis, method="observer")),
+    (correlated(), partial(dpc.h2hinf_synthesis, method="lmi", scaling=1)),
+    (EVENTS, dpc.zero_forcing),
+    (RUNNING, partial(dpc.zero_forcing, horizon=100)),
+]
+
+
+@pytest.mark.parametrize(("queries", "designer"), CASES)
+def test_passes_every_designer_and_catches_half_the_noise(queries, designer, budget, monkeypatch):
+    mechanism = designer(queries, budget)
+    result = dpc.audit(mechanism, trials=1000, rng=0)
+    assert result.passed
+    first, second = result.scores
+    assert (second.mean() - first.mean()) / first.std() == pytest.approx(mechanism.mu, abs=0.15)
+
+    add_noise = channel.add_noise
+    monkeypatch.setattr(
+        channel,
+        "add_noise",
+        lambda values, scales, bits: add_noise(values, scales * [1, 0.5], bits),
+    )
+    caught = dpc.audit(mechanism, trials=1000, rng=0)
+    assert not caught.passed
+    assert caught.epsilon > budget.epsilon
+    assert "FAILED" in repr(caught)
+
+
+def test_catches_half_the_noise_at_a_small_delta():
+    claim = dpc.Budget(1, 1e-5)
+    sys = ct.nlsys(None, lambda t, x, u, _: 2 * u, inputs=1, outputs=1, dt=True)
+    understated = dpc.output_perturbation(dpc.NonlinearQuery(sys, gain=1, bound=1), claim)
+    assert not dpc.audit(understated, steps=1, trials=3000, rng=0).passed
+
+
+@pytest.mark.parametrize("norm", [1, 1.5, 2])
+@pytest.mark.parametrize("clip", [None, (2, 2.3)])
+def test_the_pair_is_adjacent(norm, clip, budget):
+    query = dpc.FilterQuery(ct.tf(1, [1, 0.7], True), bound=1, norm=norm, clip=clip)
+    first, second = dpc.audit(dpc.output_perturbation(query, budget), trials=10, rng=0).pair
+    assert 0.99 < np.linalg.norm((first - second).ravel(), norm) <= 1
+    if clip:
+        assert 2 - 1e-12 <= np.min([first, second]) <= np.max([first, second]) <= 2.3 + 1e-12
+
+
+def test_plot(budget):
+    plot = dpc.audit(dpc.design(total(), budget), trials=100).plot()
+    assert isinstance(plot, ct.ControlPlot)
+    assert len(plot.lines[0, 0]) == 3
+
+
+def test_refusals(budget):
+    with pytest.raises(ValueError, match="confidence"):
+        dpc.audit(dpc.design(total(), budget), confidence=95)
+    with pytest.raises(ValueError, match="smaller count"):
+        dpc.audit(dpc.design(total(10**9), budget))

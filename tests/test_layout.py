@@ -1,0 +1,53 @@
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import dpcontrol as dpc
+
+PACKAGE = Path(dpc.__file__).parent
+LAYERS = [
+    "core", "linear", "runtime", "queries", "filters", "storage", "curve", "mechanism",
+    "accountant", "synthesis", "analysis", "symbolic",
+]  # fmt: skip
+
+
+def imports():
+    """Each (module, what it imports), leaving out imports made for annotations only."""
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        tree = ast.parse(path.read_text())
+        tree.body = [node for node in tree.body if not isinstance(node, ast.If)]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                yield from ((parts, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                name = "." * node.level + (node.module or node.names[0].name)
+                yield parts, importlib.util.resolve_name(name, ".".join(parts[:-1]))
+
+
+def test_imports_point_toward_the_core():
+    upward = {
+        (parts[1], name)
+        for parts, name in imports()
+        if name.startswith("dpcontrol.")
+        and parts[1] != "__init__"
+        and LAYERS.index(name.split(".")[1]) > LAYERS.index(parts[1])
+    }
+    assert upward == {("queries", "dpcontrol.synthesis.selection")}  # For privatize.
+
+
+def test_the_core_imports_no_solver():
+    used = {name.split(".")[0] for parts, name in imports() if parts[1] == "core"}
+    allowed = {"control", "dpcontrol", "flint", "numba", "numpy", "scipy", "slycot"}
+    assert used - sys.stdlib_module_names <= allowed
+
+
+def test_heavy_packages_load_only_when_needed():
+    heavy = {"dask", "mosek", "numba", "pandas", "picos", "sympy"}
+    program = f"import sys, dpcontrol; print(sorted({heavy} & set(sys.modules)))"
+    result = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, cwd=PACKAGE.parent
+    )
+    assert result.stdout == "[]\n", result.stderr
