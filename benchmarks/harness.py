@@ -23,3 +23,17 @@ def best_time(function: Callable[[], object], repeat: int = 3) -> float:
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def time_ratio(ours: Callable[[], object], peer: Callable[[], object], repeat: int = 7) -> float:
+    """Our best time over the peer's. Their runs alternate, so that both meet the same load."""
+    times = [(best_time(ours, 1), best_time(peer, 1)) for _ in range(repeat)]
+    return min(time for time, _ in times) / min(time for _, time in times)
+
+
+def at_most(work: str, measured: float, limit: float, note: str = "") -> Row:
+    return Row(work, measured, f"at most {limit:g}", measured <= limit, note)
+
+
+def at_least(work: str, measured: float, limit: float, note: str = "") -> Row:
+    return Row(work, measured, f"at least {limit:g}", measured >= limit, note)

@@ -1,0 +1,73 @@
+"""Secure noise, the import, and whether each compiled dependency pays."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import control as ct
+import mpmath
+import numpy as np
+import opendp.prelude as opendp
+from flint import arb_mat, ctx
+
+import dpcontrol as dpc
+
+from .harness import Row, at_least, at_most, best_time, time_ratio
+
+BUDGET = dpc.Budget(1, 1e-5)
+
+
+def run() -> list[Row]:
+    return [*_noise(), *_import(), *_dependencies()]
+
+
+def _noise() -> Iterator[Row]:
+    opendp.enable_features("contrib")
+    domain = opendp.vector_domain(opendp.atom_domain(T=float, nan=False))
+    peer = opendp.m.make_gaussian(domain, opendp.l2_distance(T=float), BUDGET.noise_multiplier)
+    few, many = [0.0] * 5000, np.zeros(2 * 10**6)
+    theirs = len(few) / best_time(lambda: peer(few))
+    ours = len(many) / best_time(lambda: dpc.gaussian_mechanism(many, 1, BUDGET))
+    note = f"{ours:.3g} against {theirs:.3g} samples a second"
+    yield at_least("secure noise: speed / OpenDP", ours / theirs, 300, note)
+
+
+def _import() -> Iterator[Row]:
+    def load(package: str) -> None:
+        subprocess.run([sys.executable, "-c", f"import {package}"], check=True)
+
+    ratio = time_ratio(lambda: load("dpcontrol"), lambda: load("control"), repeat=9)
+    yield at_most("import dpcontrol: time / import control", ratio, 1.1)
+
+
+def _dependencies() -> Iterator[Row]:
+    data = np.random.default_rng(0).random((2000, 10_000))
+    query = dpc.FilterQuery(ct.tf(1, 1, dt=1), bound=1, count=len(data))
+    mechanism = dpc.output_perturbation(query, BUDGET)
+    ratio = time_ratio(lambda: _exact_sum_in_numpy(data), lambda: mechanism.release(data), 3)
+    yield at_least("Numba: speed of a release / its checked, exact sum in NumPy", ratio, 2)
+
+    entries = np.random.default_rng(0).random((20, 20)).tolist()
+    balls, intervals = arb_mat(entries), mpmath.iv.matrix(entries)
+    mpmath.iv.prec = 256
+    with ctx.workprec(256):
+        balls, intervals = balls / 3, intervals / 3
+        ratio = time_ratio(lambda: intervals * intervals, lambda: balls * balls, 3)
+    yield at_least("python-flint: speed of a 20 by 20 interval product / mpmath", ratio, 2)
+
+
+def _exact_sum_in_numpy(data: np.ndarray) -> np.ndarray:
+    """What the core does to readings, in tiles that stay in the cache."""
+    coarse, fine = 1.5 * 2.0**53, 1.5 * 2.0**10
+    totals = np.zeros((2, data.shape[1]))
+    for first in range(0, len(data), 4):
+        tile = data[first : first + 4]
+        if not -1e12 <= tile.min() <= tile.max() <= 1e12:
+            raise ValueError("a reading is out of range")
+        high = tile + coarse
+        high -= coarse
+        low = tile - high
+        low += fine
+        low -= fine
+        totals += high.sum(axis=0), low.sum(axis=0)
+    return totals
