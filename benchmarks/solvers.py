@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -22,15 +23,19 @@ BUDGET = dpc.Budget(np.log(3), 0.05)
 OPEN_SOLVERS = ("cvxopt", "qics")
 
 
-def random_sdp(method: str, states: int, seed: int = 0) -> picos.Problem:
-    """A theorem's LMIs for a random stable plant with two measurements."""
+def random_query(states: int, seed: int = 0) -> dpc.StateQuery:
+    """A stable plant with two measurements."""
     rng = np.random.default_rng(seed)
     A, B, C, L = (rng.normal(size=(rows, states)) for rows in (states, states, 2, 1))
     A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
     B, D = np.hstack([B, np.zeros((states, 2))]), np.eye(2, states + 2, states)
-    query = dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, bound=5, count=10)
-    problem = Problem([query], THEOREMS[method], BUDGET.noise_multiplier)
-    return problem.program(problem.natural_scalings()).sdp
+    return dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, bound=5, count=10)
+
+
+def random_sdp(method: str, states: int, seed: int = 0, factor: float = 1) -> picos.Problem:
+    """A theorem's LMIs at `factor` times the natural scaling."""
+    problem = Problem([random_query(states, seed)], THEOREMS[method], BUDGET.noise_multiplier)
+    return problem.program([factor * alpha for alpha in problem.natural_scalings()]).sdp
 
 
 def cpu_time(function: Callable[[], object], repeat: int = 1) -> float:
@@ -81,7 +86,8 @@ def choice_of_options() -> Iterator[Row]:
         f"{peer:.1f} s against {ours:.2f} s",
     )
 
-    sdps = [random_sdp(method, 4, seed) for method in THEOREMS for seed in range(10)]
+    cases = itertools.product(THEOREMS, [4], range(5), [1e-3, 1e-2, 1, 1e2, 1e3])
+    sdps = [random_sdp(*case) for case in cases]
     tolerances = dict.fromkeys(("rel_ipm_opt_tol", "rel_prim_fsb_tol", "rel_dual_fsb_tol"), 1e-7)
     solved, notes = {}, []
     for kkt in ("qr", "chol", "ldl"):
@@ -89,7 +95,7 @@ def choice_of_options() -> Iterator[Row]:
         solved[kkt] = sum(cvxopt_solves(sdp, cvxopt_kktsolver=kkt, **tolerances) for sdp in sdps)
         notes.append(f"{kkt} {solved[kkt]} in {time.process_time() - start:.1f} s")
     yield at_least(
-        f"Of {len(sdps)} LMIs, solved with CVXOPT's QR factorisation",
+        f"Of {len(sdps)} LMIs, well and poorly scaled, those solved with CVXOPT's QR factorisation",
         solved["qr"],
         max(solved.values()),
         ", ".join(notes),

@@ -21,7 +21,7 @@ _SOLVERS = ("cvxopt", "qics", "mosek")
 
 # CVXOPT's dense QR costs about (unknowns^2 * constraint entries) an iteration.
 # Past this many unknowns QICS, which exploits sparsity, is the faster.
-_CVXOPT_UNKNOWNS = 100
+_CVXOPT_UNKNOWNS = 80
 
 # Interior-point methods can break down on their last steps, so a failed solve
 # is repeated with a tolerance that stops it earlier.
@@ -157,7 +157,7 @@ def _attempt(problem: picos.Problem, name: str, tolerance: float) -> str:
         "abs_ipm_opt_tol": tolerance / 10,
         "rel_prim_fsb_tol": tolerance,
         "rel_dual_fsb_tol": tolerance,
-        # Cholesky, the default, stalls near the optimum of control LMIs.
+        # By default, a breakdown of Cholesky starts the solve again with the far slower LDL.
         "cvxopt_kktsolver": "qr",
         # Return whatever was found, to be judged below.
         "primals": None,

@@ -114,4 +114,4 @@ def _whitener(rows: Array) -> Array:
 
 def _fewest_columns(matrix: Array) -> Array:
     """A factor of ``matrix @ matrix.T``, all that the norms depend on, no wider than tall."""
-    return np.linalg.qr(matrix.T, mode="r").T
+    return np.linalg.qr(matrix.T).R.T

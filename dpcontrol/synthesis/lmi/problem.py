@@ -89,6 +89,11 @@ class Problem:
         error = sum(q.count * estimation_error(q.model, estimator) for q, estimator in pairs)
         sensitivity = max(q.bound * gain for q, gain in zip(self._queries, gains, strict=True))
         mse = error + self._noise_weight * sensitivity**2
+        if not math.isfinite(error):
+            raise DesignError(
+                f"the error of the filter from {self._theorem.title} cannot be shown to stay "
+                "bounded, as the plant's unstable modes are too ill-conditioned; simplify the model"
+            )
         if not mse <= mse_bound * (1 + _BOUND_TOLERANCE):
             raise self._unusable(solver, "its filter's error is above the LMIs' bound")
         return mse if self._max_gain is None else error

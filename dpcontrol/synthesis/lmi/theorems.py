@@ -20,7 +20,7 @@ from ...linear.models import Model
 
 Expression = Any  # PICOS has no type annotations.
 
-_ = None  # The paper's *: a block that follows by symmetry.
+_: Expression = None  # The paper's *: a block that follows by symmetry.
 
 
 class FullOrderLMIs:
@@ -126,7 +126,7 @@ class ObserverLMIs:
 
     def recover(self) -> Matrices:
         """Return the observer (A - G C, G, L, 0) of the solved LMIs."""
-        A, _B, C, _D, L = self._model
+        A, C, L = self._model.A, self._model.C, self._model.L
         X, G_hat = (variable.np2d for variable in self._variables)
         G = np.linalg.solve(X, G_hat)
         return Matrices(A - G @ C, G, L, np.zeros((len(L), len(C))))
