@@ -15,7 +15,7 @@ import dpcontrol as dpc
 from dpcontrol.synthesis.lmi import lmi_design
 from dpcontrol.synthesis.lmi.problem import Problem
 from dpcontrol.synthesis.lmi.theorems import THEOREMS
-from dpcontrol.synthesis.solvers import choose_solver, solve
+from dpcontrol.synthesis.solvers import choose_solver, effective_unknowns, solve
 
 from .harness import Row, at_least, at_most
 
@@ -32,9 +32,12 @@ def random_query(states: int, seed: int = 0) -> dpc.StateQuery:
     return dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, bound=5, count=10)
 
 
-def random_sdp(method: str, states: int, seed: int = 0, factor: float = 1) -> picos.Problem:
-    """A theorem's LMIs at `factor` times the natural scaling."""
-    problem = Problem([random_query(states, seed)], THEOREMS[method], BUDGET.noise_multiplier)
+def random_sdp(
+    method: str, states: int, seed: int = 0, factor: float = 1, kinds: int = 1
+) -> picos.Problem:
+    """A theorem's LMIs for `kinds` different plants, at `factor` times the natural scaling."""
+    queries = [random_query(states, seed + kind) for kind in range(kinds)]
+    problem = Problem(queries, THEOREMS[method], BUDGET.noise_multiplier)
     return problem.program([factor * alpha for alpha in problem.natural_scalings()]).sdp
 
 
@@ -63,16 +66,16 @@ def cvxopt_solves(sdp: picos.Problem, **options: object) -> bool:
 
 
 def choice_of_solver() -> Iterator[Row]:
-    for method, states in [("lmi", 3), ("lmi", 6), ("lmi", 8), ("lmi", 12), ("observer", 16)]:
-        sdp = random_sdp(method, states)
-        unknowns = sum(variable.dim for variable in sdp.variables.values())
-        default = choose_solver(None, unknowns)
+    single = [("lmi", 3, 1), ("lmi", 6, 1), ("lmi", 12, 1), ("observer", 16, 1)]
+    for method, states, kinds in [*single, ("lmi", 4, 6), ("lmi", 1, 15)]:
+        sdp = random_sdp(method, states, kinds=kinds)
+        default = choose_solver(None, effective_unknowns(sdp))
         times = {name: our_time(sdp, name) for name in sorted({*OPEN_SOLVERS, default})}
         yield at_most(
-            f"{THEOREMS[method].title}, {states} states: default solver's time / the fastest's",
+            f"{THEOREMS[method].title}, {kinds} x {states} states: default's time / the fastest's",
             times[default] / min(times.values()),
             1.5,
-            f"{unknowns} unknowns; " + ", ".join(f"{name} {t:.2f} s" for name, t in times.items()),
+            ", ".join(f"{name} {t:.2f} s" for name, t in times.items()),
         )
 
 

@@ -107,6 +107,16 @@ def test_the_default_suits_the_size_and_what_is_installed(monkeypatch):
     assert choose_solver(None, 500) == "cvxopt"
 
 
+def test_many_small_constraints_do_not_count_as_a_large_problem(monkeypatch):
+    hide(monkeypatch, "mosek")
+    blocks = [picos.SymmetricVariable(f"X{i}", 2) for i in range(30)]
+    problem = picos.Problem()
+    problem.minimize = picos.sum([picos.trace(X) for X in blocks])
+    problem.add_list_of_constraints([X >> MATRIX for X in blocks])
+    assert solve(problem, None, what="a test") == "cvxopt"
+    assert problem.value == pytest.approx(30 * np.trace(MATRIX), abs=1e-4)
+
+
 def test_mosek_is_the_default_when_its_licence_check_passes(monkeypatch):
     mosek = pytest.importorskip("mosek")
     monkeypatch.setattr(mosek.Env, "checkoutlicense", lambda self, feature: None)

@@ -23,6 +23,9 @@ _SOLVERS = ("cvxopt", "qics", "mosek")
 # Past this many unknowns QICS, which exploits sparsity, is the faster.
 _CVXOPT_UNKNOWNS = 80
 
+# QICS has a high cost for each constraint, so it loses on any number with this few unknowns.
+_TINY_CONSTRAINT = 12
+
 # Interior-point methods can break down on their last steps, so a failed solve
 # is repeated with a tolerance that stops it earlier.
 _TOLERANCES = (1e-7, 1e-5)
@@ -44,7 +47,7 @@ def choose_solver(solver: str | None, unknowns: int = 0) -> str:
         None takes MOSEK if it is installed and licensed, and otherwise the
         open solver that suits the size of the problem.
     unknowns : int
-        Number of scalar variables in the problem.
+        The size of the problem; see `effective_unknowns`.
 
     Raises
     ------
@@ -89,7 +92,7 @@ def solve(problem: picos.Problem, solver: str | None, *, what: str) -> str:
     DesignError
         If the problem is unbounded, or no solver converges.
     """
-    unknowns = sum(variable.dim for variable in problem.variables.values())
+    unknowns = effective_unknowns(problem)
     names = [choose_solver(solver, unknowns)]
     if solver is None:
         names += [name for name in _open_solvers(unknowns) if name not in names]
@@ -114,6 +117,15 @@ def solve(problem: picos.Problem, solver: str | None, *, what: str) -> str:
         "feasible. Choose units that bring the model's entries closer together, "
         "try another solver, or use a method that needs no semidefinite program"
     )
+
+
+def effective_unknowns(problem: picos.Problem) -> int:
+    """Count the scalar variables: of the problem, or of its largest constraint if that is tiny."""
+    constraints = problem.constraints.values()
+    largest = max((sum(variable.dim for variable in c.variables) for c in constraints), default=0)
+    if largest <= _TINY_CONSTRAINT:
+        return largest
+    return sum(variable.dim for variable in problem.variables.values())
 
 
 def _open_solvers(unknowns: int) -> list[str]:
