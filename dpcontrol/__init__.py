@@ -1,10 +1,14 @@
 """Differentially private filtering and estimation for python-control."""
 
+import importlib
+from typing import Any
+
 from .accountant import Accountant
 from .analysis.audit import audit
 from .analysis.budgeting import error_curve, smallest_epsilon
 from .analysis.comparison import compare
 from .analysis.simulation import simulate
+from .analysis.tradeoff import tradeoff_curve
 from .core.adjacency import window_bound
 from .core.budget import Budget, kappa
 from .core.errors import BudgetExceededError, DesignError, NotPrivateWarning
@@ -47,7 +51,17 @@ __all__ = [
     "private_lqg",
     "simulate",
     "smallest_epsilon",
+    "tradeoff_curve",
     "two_stage",
     "window_bound",
     "zero_forcing",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """What is slow to load is loaded when it is first asked for."""
+    if name == "symbolic":
+        return importlib.import_module(".symbolic", __name__)
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

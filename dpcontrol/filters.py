@@ -38,6 +38,8 @@ def checked_filters(
         return checked_matrices(static(gain), name)
 
     several = isinstance(prefilters, list | tuple) and not isinstance(prefilters, Matrices)
+    if several and len(queries) == 1 and all(isinstance(row, list) for row in prefilters):
+        several = len(prefilters) == 1  # Otherwise these are the rows of one matrix.
     given = prefilters if several else [prefilters]
     if len(given) != len(queries):
         raise ValueError(

@@ -87,7 +87,7 @@ class FilterQuery(_Query, FrozenStateSpace):
     count : int
         The number of participants of this kind.
     clip : (low, high), optional
-        Saturate each reading. Each end is a number, or one number for each signal.
+        Saturate each reading. Each end is a number, one for each signal, or None.
 
     Examples
     --------
@@ -145,7 +145,7 @@ class StateQuery(_Query, FrozenStateSpace):
     initial_state : array_like, optional
         The public mean of one participant's initial state. Zero by default.
     clip : (low, high), optional
-        Saturate each reading. Each end is a number, or one number for each signal.
+        Saturate each reading. Each end is a number, one for each signal, or None.
     initial_covariance : array_like, optional
         The public covariance of that state: a matrix, its diagonal, or one variance. A Kalman
         postfilter is then time-varying, and converges much sooner.

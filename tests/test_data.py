@@ -146,8 +146,9 @@ def test_gaps_take_a_public_value(mechanism):
     dropped = mechanism.release(long().drop(7), missing=5, rng=0, **LONG)
     np.testing.assert_array_equal(masked.y, expected)
     np.testing.assert_array_equal(dropped.y, expected)
-    with pytest.raises(ValueError, match="multiplies its sensitivity"):
-        mechanism.release(DATA, missing="hold")
+    for policy in ("hold", True):
+        with pytest.raises(ValueError, match="multiplies its sensitivity"):
+            mechanism.release(DATA, missing=policy)
 
 
 def test_a_gap_in_one_signal_cannot_turn_a_deviation(budget):

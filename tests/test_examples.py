@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import convergence
 import ngsim_speed
 import numpy as np
@@ -29,3 +31,11 @@ def test_ngsim_speed(data_dir, tmp_path):
     path = data_dir / "ngsim_us101_1hz.csv"
     spread = ngsim_speed.read_speeds(path).groupby("time")["v_Vel(m)"].mean().std()
     assert ngsim_speed.main(path, tmp_path / "plot.png", rng=0) < spread
+
+
+def test_readme(capsys):
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    names = {}
+    exec(readme.split("```python\n")[1].split("```")[0], names)
+    assert "two-stage" in capsys.readouterr().out
+    assert f"| {3.6 * names['mechanism'].rmse:.2f} |" in readme

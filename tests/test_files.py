@@ -31,7 +31,7 @@ def forge(path, change):
 @pytest.mark.parametrize(
     ("queries", "designer"),
     [
-        (correlated(private=[1], clip=(-np.inf, [3, 4]), labels=['"é\n', "</b>"]), dpc.two_stage),
+        (correlated(private=[1], clip=(None, [3, 4]), labels=['"é\n', "</b>"]), dpc.two_stage),
         ([drifting(initial_state=[1, 2], initial_covariance=3)], dpc.input_perturbation),
         (drifting(initial_state=[1, 2]), dpc.h2hinf_synthesis),
         (filters(), dpc.output_perturbation),

@@ -40,7 +40,7 @@ def test_imports_point_toward_the_core():
 
 def test_the_core_imports_no_solver():
     used = {name.split(".")[0] for parts, name in imports() if parts[1] == "core"}
-    allowed = {"control", "dpcontrol", "flint", "numba", "numpy", "scipy", "slycot"}
+    allowed = {"control", "dpcontrol", "flint", "llvmlite", "numba", "numpy", "scipy", "slycot"}
     assert used - sys.stdlib_module_names <= allowed
 
 

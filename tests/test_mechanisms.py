@@ -106,7 +106,7 @@ def test_own_filters_are_certified(budget):
     with pytest.raises(ValueError, match="prefilters\\[0\\] must take"):
         dpc.Mechanism(query, budget, np.ones((1, 2)))
     with pytest.raises(ValueError, match="postfilter must take"):
-        dpc.Mechanism(query, budget, 1, np.ones((2, 2)))
+        dpc.Mechanism(query, budget, [[1], [1]], np.ones((2, 2)))
     with pytest.raises(ValueError, match="sampling times differ"):
         dpc.Mechanism(total(dt=1), budget, ct.tf(1, [1, 0], 2))
 
@@ -186,3 +186,10 @@ def test_mechanisms_are_immutable_and_can_be_copied(budget):
         np.testing.assert_array_equal(
             twin.release(readings, rng=0).y, mechanism.release(readings, rng=0).y
         )
+
+
+def test_error_of_many_independent_filters(budget):
+    poles = np.linspace(-0.9, 0.9, 80)
+    queries = [dpc.FilterQuery(ct.ss(pole, 1, 1, 0, True), bound=1, count=2) for pole in poles]
+    mechanism = dpc.input_perturbation(queries, budget)
+    assert mechanism.mse == pytest.approx(2 * mechanism.sigma**2 * np.sum(1 / (1 - poles**2)))

@@ -14,8 +14,17 @@ EVENTS = dpc.FilterQuery(ct.tf([0.05, 0], [1, -0.95], True), bound=1, norm=1, co
 
 @pytest.mark.parametrize(
     "queries",
-    [correlated(), correlated(private=[2]), drifting(), [correlated(), drifting()], EVENTS]
-    + [filters(), filters(1), filters()[0], filters(1.5)],
+    [
+        correlated(),
+        correlated(private=[2]),
+        drifting(),
+        [correlated(), drifting()],
+        EVENTS,
+        filters(),
+        filters(1),
+        filters()[0],
+        filters(1.5),
+    ],
 )
 def test_design_skips_only_what_cannot_win(queries, budget):
     errors = [row.rmse for row in dpc.compare(queries, budget) if row.mechanism]

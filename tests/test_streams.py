@@ -83,6 +83,11 @@ def test_a_rejected_step_changes_nothing(bad, listed, budget):
     np.testing.assert_array_equal(rest, mechanism.release(readings, rng=0).y[:, 1:])
 
 
+def test_a_step_with_the_wrong_number_of_readings(budget):
+    with pytest.raises(ValueError, match=r"shape \(2,\).*count=3 participants"):
+        dpc.design(total(), budget).stream().step([1, 2])
+
+
 def test_a_stream_stops_at_its_horizon_also_after_resuming(budget, tmp_path):
     mechanism = dpc.output_perturbation(total(), budget, horizon=3)
     stream = mechanism.stream()

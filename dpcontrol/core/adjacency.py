@@ -51,7 +51,10 @@ def checked_adjacency(bound: Any, norm: Any, directions: Array, clip: Any) -> Ad
 
 def _checked_clip(clip: Any, signals: int) -> Array:
     try:
-        low, high = (np.broadcast_to(real_array("clip", end), signals) for end in clip)
+        low, high = (
+            np.broadcast_to(real_array("clip", unbounded if end is None else end), signals)
+            for end, unbounded in zip(clip, (-math.inf, math.inf), strict=True)
+        )
     except (TypeError, ValueError):
         raise ValueError(
             f"clip must be (low, high), each a number or one for each of {signals} signals, "

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from ..core.checks import Array
 from ..core.systems import Matrices, connected
@@ -92,8 +94,20 @@ def _compressed(left: Array, right: Array) -> Array:
 def h2_squared(system: Matrices, horizon: int | None = None) -> float:
     """The output's power under unit white noise: at step `horizon`, or in steady state."""
     A, B, C, D = connected(system)
-    factor = gramian_factor(A, B, None if horizon is None else horizon - 1)
-    return math.inf if factor is None else float(np.sum((C @ factor) ** 2) + np.sum(D**2))
+    power, terms = float(np.sum(D**2)), None if horizon is None else horizon - 1
+    for part in _independent_states(A, B):
+        factor = gramian_factor(A[np.ix_(part, part)], B[part][:, B[part].any(axis=0)], terms)
+        power += math.inf if factor is None else float(np.sum((C[:, part] @ factor) ** 2))
+    return power
+
+
+def _independent_states(A: Array, B: Array) -> list[NDArray[np.intp]]:
+    """Groups of states that share no dynamics and no input, if there are enough to matter."""
+    if len(A) <= 50:
+        return [np.arange(len(A))]
+    fed = scipy.sparse.csr_array(B != 0)
+    count, labels = connected_components(scipy.sparse.csr_array(A != 0) + fed @ fed.T)
+    return [np.flatnonzero(labels == label) for label in range(count)]
 
 
 def frequency_response(system: Matrices, angles: Array) -> NDArray[np.complex128]:

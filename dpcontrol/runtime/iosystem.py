@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.channel import Channel, check_horizon
 from ..core.checks import Array
+from ..core.systems import Matrices
 from ..linear.algebra import summed
 from .pipeline import Pipeline
 
@@ -23,7 +24,8 @@ def simulation_block(
     before = summed([source.prefilter for source in channel.sources])
     initial = pipeline.post.start().state
     sizes = [kind.size * len(kind.signals) for kind in pipeline.kinds]
-    upcoming, seen = pipeline.post.systems(), []
+    upcoming = pipeline.post.systems()
+    seen: list[Matrices] = []
 
     @functools.lru_cache(maxsize=4)
     def noise(step: int) -> Array:

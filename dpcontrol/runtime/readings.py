@@ -114,7 +114,7 @@ def common_stamps(blocks: Sequence[Block], kinds: Sequence[Kind], dt: float | bo
 
 def fill_values(missing: Any, kinds: Sequence[Kind]) -> list[Array | None]:
     """The public value for each signal of each query under the `missing` policy."""
-    if isinstance(missing, str):
+    if isinstance(missing, str | bool | None):
         if missing == "refuse":
             return [None] * len(kinds)
         raise ValueError(

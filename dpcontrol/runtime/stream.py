@@ -66,6 +66,11 @@ class Stream:
             array = None if is_frame else as_array(entry, kind.name)
             if array is not None and is_one_step(array.shape, kind):
                 blocks.append(Block(array.reshape(kind.size, len(kind.signals), 1)))
+            elif array is not None and array.ndim < 2 and kind.size * len(kind.signals) > 1:
+                raise ValueError(
+                    f"{kind.name} has shape {array.shape}, but one step must hold the readings of "
+                    f"count={kind.size} participants, with {len(kind.signals)} for each"
+                )
             else:
                 blocks.append(read_block(entry, kind, LongColumns(), may_lack=False))
                 single = False

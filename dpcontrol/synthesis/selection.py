@@ -86,6 +86,9 @@ def attempts(
         "optimal output perturbation": partial(_optimal_output, horizon=horizon),
         "zero-forcing": partial(zero_forcing, horizon=horizon),
     }
+    # With one kind of participant, any prefilter of bounded H-infinity norm gives a degraded copy
+    # of the best static one's channel, from which no one learns more.
+    static_is_best = len(listed) == 1 and listed[0].adjacency.norm == 2
     unbeatable = False
     for name, designer in designers.items():
         if reason := _obstacle(name, listed, trusted):
@@ -97,9 +100,7 @@ def attempts(
                 yield Attempt(name, None, str(error))
             else:
                 yield Attempt(name, mechanism)
-                # With one kind of participant, any prefilter of bounded H-infinity norm gives a
-                # degraded copy of the static one's channel, from which no one learns more.
-                unbeatable = name == "two-stage" and len(listed) == 1 and listed[0].adjacency.norm == 2  # fmt: skip
+                unbeatable = name == "two-stage" and static_is_best
 
 
 def _obstacle(name: str, queries: Sequence[Query], trusted: bool) -> str:
@@ -107,7 +108,7 @@ def _obstacle(name: str, queries: Sequence[Query], trusted: bool) -> str:
         return "needs a trusted aggregator"
     if name == "optimal output perturbation" and not isinstance(queries[0], StateQuery):
         return "needs the model of a StateQuery"
-    if name == "zero-forcing" and all(query.adjacency.norm == 2 for query in queries):
+    if name == "zero-forcing" and any(query.adjacency.norm != 1 for query in queries):
         return "needs an event stream: a FilterQuery with norm=1"
     return ""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from ...core.checks import Array
 from ...core.systems import Matrices
 from ...linear.algebra import frequency_response
 
-ComplexArray = NDArray[np.complex128]
+ComplexArray = NDArray[Any]
 Response = Callable[[Array], ComplexArray]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
