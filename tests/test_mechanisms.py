@@ -193,3 +193,12 @@ def test_error_of_many_independent_filters(budget):
     queries = [dpc.FilterQuery(ct.ss(pole, 1, 1, 0, True), bound=1, count=2) for pole in poles]
     mechanism = dpc.input_perturbation(queries, budget)
     assert mechanism.mse == pytest.approx(2 * mechanism.sigma**2 * np.sum(1 / (1 - poles**2)))
+
+
+def test_error_of_the_kalman_filter_on_a_long_chain_of_integrators(budget):
+    chain = ct.ss(np.eye(21, k=1), np.eye(21, 1, -20), np.eye(1, 21), 0).sample(0.1)
+    sys = ct.ss(chain.A, np.hstack([chain.B, np.zeros((21, 1))]), chain.C, [[0, 1]], 0.1)
+    mechanism = dpc.output_perturbation(dpc.StateQuery(sys, sys.C, bound=1), budget)
+    # With unit measurement noise, the error in C x equals the weight on the newest measurement.
+    weight = mechanism.prefilters[0].D[0, 0]
+    assert mechanism.mse - mechanism.sigma**2 == pytest.approx(weight, rel=1e-5)

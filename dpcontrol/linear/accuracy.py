@@ -31,6 +31,9 @@ def error_dynamics(model: Model, estimator: Matrices) -> tuple[Matrices, Array]:
     """
     A, B, C, D, L = model
     F, G, H, K = estimator
+    if F.shape == A.shape and _adds_up(F, G, C, A) and _adds_up(H, K, C, L):
+        # An observer. This stays exact where a long chain of integrators defeats the split below.
+        return Matrices(F, B - G @ D, H, -K @ D), np.eye(len(A))
     whole = Matrices(
         np.block([[A, np.zeros((len(A), len(F)))], [G @ C, F]]),
         np.vstack([B, G @ D]),
@@ -49,6 +52,12 @@ def error_dynamics(model: Model, estimator: Matrices) -> tuple[Matrices, Array]:
             return system, forward[:, : len(A)]
         break
     return whole, np.eye(len(whole.A), len(A))
+
+
+def _adds_up(own: Array, gain: Array, C: Array, total: Array) -> bool:
+    """Whether ``own + gain @ C`` is `total`, but for rounding."""
+    terms = np.abs(own) + np.abs(gain) @ np.abs(C)
+    return bool((np.abs(own + gain @ C - total) <= 1e-14 * terms).all())
 
 
 def _without_tracked_modes(
