@@ -61,13 +61,12 @@ def h2hinf_synthesis(
 
     Examples
     --------
-    >>> from dpcontrol.synthesis.h2hinf import h2hinf_synthesis
     >>> car = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
     >>> speed = dpc.StateQuery(car, [[0, 1 / 200]], private=[0], bound=100, count=200)
     >>> budget = dpc.Budget(np.log(3), 0.05)
     >>> round(dpc.output_perturbation(speed, budget).rmse, 3)
     0.48
-    >>> best = h2hinf_synthesis(speed, budget)
+    >>> best = dpc.h2hinf_synthesis(speed, budget)
     >>> round(best.rmse, 3), best.mse < 1.01 * best.lower_bound
     (0.152, True)
     """

@@ -1,4 +1,4 @@
-"""From queries to certified mechanisms: check the size, search, and keep the best that certifies."""
+"""From queries to mechanisms: check the size, search, and keep the best that is certified."""
 
 import contextlib
 import math
@@ -13,10 +13,12 @@ from ...core.errors import DesignError
 from ...core.gain import gain_of, response_of
 from ...core.systems import Matrices, connected
 from ...linear.accuracy import estimation_error
+from ...linear.algebra import frequency_response
 from ...linear.kalman import steady_kalman
 from ...mechanism import Mechanism
 from ...queries import StateQuery, as_queries
 from ..progress import Progress
+from .basis import COARSE, grid_for, poles_of
 from .bound import least_sensitivity
 from .family import Kind, Objective
 from .search import Proposal, search
@@ -40,15 +42,17 @@ def optimal_design(queries: Any, budget: Budget) -> Mechanism:
     """The output perturbation mechanism with the least total error."""
     require_tractable(listed := as_queries(queries))
     with working("optimal filter") as report:
-        candidates, bound = propose(listed, noise_weight(listed, budget), report)
+        weight = noise_weight(listed, budget)
+        candidates, bound = propose(listed, weight, report)
         report("certifying")
         found: list[Mechanism] = []
         refusal = None
         for filters in candidates:
-            details = {"method": "optimal", "order": max(len(each.A) for each in filters)}
+            if found and _cost_at_least(listed, filters, weight) > found[0].mse:
+                continue
             try:
                 mechanism = Mechanism(
-                    queries, budget, filters, name=_NAME, lower_bound=bound, details=details
+                    queries, budget, filters, name=_NAME, lower_bound=bound, details=_about(filters)
                 )
             except DesignError as error:
                 refusal = error
@@ -65,9 +69,7 @@ def capped_design(queries: Any, budget: Budget, max_gain: float) -> Mechanism:
     require_tractable(listed := as_queries(queries))
     with working("optimal filter") as report:
         filters, bounds = zip(*(_capped(query, max_gain, report) for query in listed), strict=True)
-        details = {
-            "method": "optimal",
-            "order": max(len(each.A) for each in filters),
+        details = _about(filters) | {
             "estimation_error": norms_of(listed, filters).error,
             "estimation_error_bound": sum(bounds),
         }
@@ -152,8 +154,8 @@ def _capped(query: StateQuery, max_gain: float, report: Report) -> tuple[Matrice
     weight = 4 * max(error / cap**2, np.finfo(float).eps * np.sum(query.L**2))
     for attempt in range(1, _CAP_ATTEMPTS + 1):
         # Aim a little low, for what the grid misses and the reduction adds.
-        objective = Objective(weight, max(forced, cap * (1 - 5e-4 * attempt)))
-        candidates, bound = search([kind], objective, report)
+        margin = attempt * min(5e-4 * cap, (cap - forced) / (2 * _CAP_ATTEMPTS))
+        candidates, bound = search([kind], Objective(weight, cap - margin), report)
         for (estimator,) in candidates[:1]:
             error, sensitivity = norms_of([query], [estimator])
             if sensitivity <= cap and math.isfinite(error):
@@ -164,6 +166,23 @@ def _capped(query: StateQuery, max_gain: float, report: Report) -> tuple[Matrice
         f"found no filter that tracks the model with max_gain={max_gain:g}; the least gain found "
         f"is {least / query.bound:.6g}, so raise max_gain"
     )
+
+
+def _cost_at_least(
+    queries: Sequence[StateQuery], filters: Sequence[Matrices], weight: float
+) -> float:
+    """The total error with the gain taken on a grid, which is much quicker than proving it."""
+    error, sensitivity = 0.0, 0.0
+    for query, estimator in zip(queries, filters, strict=True):
+        error += query.count * estimation_error(query.model, estimator)
+        response = frequency_response(estimator, grid_for(poles_of(estimator.A), COARSE).angles)
+        gains = np.linalg.norm(response @ query.adjacency.deviation, 2, axis=(1, 2))
+        sensitivity = max(sensitivity, query.bound * float(gains.max()))
+    return error + weight * sensitivity**2
+
+
+def _about(filters: Sequence[Matrices]) -> dict[str, float | str]:
+    return {"method": "optimal", "order": max(len(each.A) for each in filters)}
 
 
 def _failure() -> DesignError:

@@ -153,7 +153,7 @@ def nearby_family(kind: Kind, objective: Objective) -> Family:
 
 def _narrowed(matrix: Array) -> Array:
     """A factor of ``matrix @ matrix.T``, on which alone the norms depend, no wider than tall."""
-    return np.linalg.qr(matrix.T, mode="r").T if matrix.shape[1] > len(matrix) else matrix
+    return np.linalg.qr(matrix.T)[1].T if matrix.shape[1] > len(matrix) else matrix
 
 
 def _whitener(covariance: Array) -> Array:

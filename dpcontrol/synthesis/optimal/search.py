@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,12 @@ from .family import Family, Kind, Objective, Samples, nearby_family
 from .reduction import balanced, dominant_poles, shortest, truncated
 from .splitting import Fit, minimize, power_of
 
-MOST_ADDED_STATES = 60
-
+_ROUNDING = 1e-8
 _ROUNDS = 5
 _FIRST_ORDER = 16
 _MOST_COEFFICIENTS = 800
 _MOST_NOISE_STATES = 240
+_MOST_ADDED_STATES = 120
 
 # LAPACK's errors and DesignError are both ValueErrors.
 _FAILURES = ValueError, ArithmeticError
@@ -64,29 +65,30 @@ class _Trial:
     def Q(self, fit: Fit) -> Matrices:
         return basis.combination(self._basis, fit.coefficients)
 
-    def examine(self, fit: Fit, floor: float) -> tuple[float, "_Trial"]:
-        """This kind's share of the lower bound, and the trial with a better basis."""
-        kind, grid = self.family.kind, self.coarse[0].grid
-        power = float(power_of(fit.spectrum).sum())
+    def bound(self, fit: Fit, floor: float) -> tuple[float, Matrices | None]:
+        """This kind's share of the lower bound, and the filter that attains it under noise."""
+        kind, power = self.family.kind, float(power_of(fit.spectrum).sum())
         if not power > 0:
-            return _plain_error(kind), self
+            return _plain_error(kind), None
         poles, most = self.poles, _MOST_NOISE_STATES // kind.deviation.shape[1]
         if order_of(poles) > most:
             poles = extended(NO_POLES, poles, most)
         # On a grid the dual is spiky, and a filter with more poles could notch the spikes out.
-        shaping = shaping_filter(basis.smoothed(fit.spectrum), grid, poles)
-        error, (A, B, C, D) = least_error(kind, shaping, power)
+        shaping = shaping_filter(basis.smoothed(fit.spectrum), self.coarse[0].grid, poles)
+        error, rival = least_error(kind, shaping, power)
+        return error - power * floor**2, rival
 
-        # The filter that attains the bound has the poles that the basis lacks.
-        rival = Matrices(A, B @ kind.deviation, C, D @ kind.deviation)
-        poles = np.append(self.poles, basis.resolved_by(grid, dominant_poles(rival, 10)))
+    def refined(self, fit: Fit, rival: Matrices | None) -> "_Trial":
+        """Add the poles with which `rival` beats this basis, and more near those that Q uses."""
+        if rival is None:
+            return self
+        (A, B, C, D), deviation = rival, self.family.kind.deviation
+        lacking = dominant_poles(Matrices(A, B @ deviation, C, D @ deviation), 10)
         entries = fit.coefficients.reshape(len(fit.coefficients), -1, 1)
-        poles = extended(poles, dominant_poles(basis.combination(self._basis, entries), 6), 6)
-        better = _Trial(self.family, poles)
-        return (
-            error - power * floor** 2,
-            better if better.coefficients <= _MOST_COEFFICIENTS else self,
-        )
+        used = dominant_poles(basis.combination(self._basis, entries), 6)
+        poles = np.append(self.poles, basis.resolved_by(self.coarse[0].grid, lacking))
+        better = _Trial(self.family, extended(poles, used, 6))
+        return better if better.coefficients <= _MOST_COEFFICIENTS else self
 
     def _sampled(self, density: int) -> tuple[Samples, Complex]:
         samples = self.family.sampled(self.poles, density)
@@ -112,30 +114,33 @@ def search(
             errors, sensitivities = zip(*map(_Trial.norms, trials, fits), strict=True)
             if (cost := objective.cost(sum(errors), max(sensitivities))) < least:
                 least, best = cost, (trials, fits)
-            shares, following = zip(
-                *(trial.examine(fit, floor) for trial, fit in zip(trials, fits, strict=True)),
-                strict=True,
-            )
+            shares, rivals = zip(*map(_Trial.bound, trials, fits, repeat(floor)), strict=True)
             bound = max(bound, sum(shares) + weight * floor**2)
             reached = 1 - bound / least
             report(f"within {reached:.2%} of the best after round {attempt} of at most {_ROUNDS}")
-            size = sum(trial.coefficients for trial in trials)
-            if reached <= gap + min(1e-7 * size**2, 4e-3) or list(following) == trials:
+            if attempt == _ROUNDS or reached <= gap + _worthwhile_gap(trials):
                 break
-            trials, tolerance = list(following), float(np.clip(reached / 10, 1e-5, 1e-3))
+            if (refined := list(map(_Trial.refined, trials, fits, rivals))) == trials:
+                break
+            trials, tolerance = refined, float(np.clip(reached / 10, 1e-5, 1e-3))
     if best is not None:
         report("reducing the order")
         with contextlib.suppress(*_FAILURES):
             families = [trial.family for trial in best[0]]
             candidates.insert(0, _reduced(families, list(map(_Trial.Q, *best)), objective))
-    return Proposal(candidates, bound)
+    return Proposal(candidates, bound * (1 - _ROUNDING))
+
+
+def _worthwhile_gap(trials: Sequence[_Trial]) -> float:
+    """Small problems are cheap to polish, and are where an LMI can be exactly optimal."""
+    return min(1e-7 * sum(trial.coefficients for trial in trials) ** 2, 4e-3)
 
 
 def _reduced(
     families: Sequence[Family], full: Sequence[Matrices], objective: Objective
 ) -> list[Matrices]:
     """The filters, without the states of Q that do not earn their place."""
-    longest = [truncated(balanced(Q), MOST_ADDED_STATES) for Q in full]
+    longest = [truncated(balanced(Q), _MOST_ADDED_STATES) for Q in full]
     errors, sensitivities = zip(*map(Family.norms, families, longest), strict=True)
     total, peak = sum(errors), max(sensitivities)
     cost = objective.cost(total, peak)
@@ -146,7 +151,7 @@ def _reduced(
             # Every kind may add as much error, but they share one sensitivity.
             added = (new_error - error) * len(families)
             shared = sensitivity if len(families) == 1 else max(sensitivity, peak)
-            allowed = min(2e-6 * (len(short.A) + 1) ** 2, 1.5e-3)
+            allowed = min(2e-6 * (len(short.A) + 1) ** 2, 2e-3)
             return objective.cost(total + added, shared) <= cost * (1 + allowed)
 
         return family.filter(shortest(Q, accept))

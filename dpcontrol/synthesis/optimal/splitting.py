@@ -19,7 +19,6 @@ from .family import Objective, Samples
 _STEPS_PER_CHECK = 20
 _MOST_CHECKS = 40
 _RELAXATION = 1.7
-_STIFFNESS = 6.0
 # Where tracking forces the gain, the dual would put a pure tone, which no spectrum describes well.
 # Clipping just above the forced gain leaves that power unspent instead.
 _CLEARANCE = 2e-5
@@ -89,7 +88,8 @@ class _Block:
 
     def reweight(self, power: Array) -> None:
         """Stiffen the penalty at the angles where the dual has its power, and refactor."""
-        penalty = _STIFFNESS * (smoothed(power) + 0.1 * self._background) / self._rank
+        stiffness = 20 if self._rank == 1 else 6 / self._rank  # Chosen by measurement.
+        penalty = stiffness * (smoothed(power) + 0.1 * self._background)
         self._excess = self._excess * (self.penalty / penalty)[:, None, None]
         self.penalty = penalty
         self._pull = penalty[:, None, None] * self._back

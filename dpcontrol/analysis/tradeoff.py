@@ -1,0 +1,111 @@
+"""The trade-off between estimation error and sensitivity."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..core.budget import Budget, checked_budget
+from ..core.checks import Array, frozen, whole
+from ..synthesis.h2hinf import state_queries
+from ..synthesis.optimal import frontier, noise_weight
+
+
+@dataclass(frozen=True, eq=False)
+class TradeoffCurve:
+    """Filters that each have the least estimation error for their sensitivity.
+
+    Attributes
+    ----------
+    sensitivity : ndarray
+        A proved bound for each filter, increasing. The last is the Kalman filter's.
+    estimation_error : ndarray
+        Each filter's mean squared error before privacy noise, decreasing.
+    mse : ndarray or None
+        With the noise that the budget needs; None if no budget was given.
+    labels : tuple of str
+        The published signals.
+    """
+
+    sensitivity: Array
+    estimation_error: Array
+    mse: Array | None
+    labels: tuple[str, ...]
+
+    def plot(self, ax: Any = None, *, title: str | None = None) -> ct.ControlPlot:
+        """Plot the root mean squared error against the sensitivity.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, a new figure.
+        title : str, optional
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        import matplotlib.pyplot as plt
+
+        if ax is not None and not isinstance(ax, plt.Axes):
+            raise TypeError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
+        x, error = self.sensitivity, np.sqrt(self.estimation_error)
+        with plt.rc_context(ct.rcParams):
+            ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+            drawn = ax.plot(x, error, ".-", label="Before privacy noise")
+            if self.mse is not None:
+                total, best = np.sqrt(self.mse), self.mse.argmin()
+                drawn += ax.plot(x, total, ".-", label="With privacy noise")
+                drawn += ax.plot(x[best], total[best], "k*", markersize=11, label="Least error")
+            drawn += ax.plot(x[-1], error[-1], "ks", fillstyle="none", label="Kalman filter")
+            ax.update_datalim([(x[0], 0)])
+            ax.autoscale_view()
+            ax.set_ylim(bottom=0)
+            ax.grid(True)
+            legend = ax.legend()
+            ax.set_xlabel("Sensitivity")
+            ax.set_ylabel(f"RMS error of {', '.join(self.labels)}", parse_math=False)
+            ax.set_title("Error against sensitivity" if title is None else title, parse_math=False)
+        lines = np.empty((1, 1), dtype=object)
+        lines[0, 0] = drawn
+        return ct.ControlPlot(lines, np.array([[ax]]), ax.figure, legend=np.array([[legend]]))
+
+
+def tradeoff_curve(
+    queries: Any, budget: Budget | None = None, *, points: int = 12
+) -> TradeoffCurve:
+    """The least estimation error of output perturbation at each sensitivity.
+
+    The curve does not depend on the budget, which only picks a point on it. It uses no data.
+
+    Parameters
+    ----------
+    queries : StateQuery or list of StateQuery
+    budget : Budget, optional
+        Also give the total error, and include the filter that is best for this budget.
+    points : int
+        How many filters to design. Those that another beats on both counts are left out.
+
+    Returns
+    -------
+    TradeoffCurve
+        With the arrays `sensitivity`, `estimation_error` and `mse`, and a `plot` method.
+
+    See Also
+    --------
+    h2hinf_synthesis : The mechanism at one point of the curve.
+
+    Examples
+    --------
+    >>> query = dpc.StateQuery(ct.ss(0.9, [[1, 0]], 1, [[0, 1]], dt=1), 1, bound=5, count=10)
+    >>> curve = dpc.tradeoff_curve(query, dpc.Budget(1, 0.05), points=5)
+    >>> print(f"{curve.mse.min():.1f}, and {curve.mse[-1]:.1f} for the Kalman filter")
+    26.5, and 45.0 for the Kalman filter
+    >>> cplt = curve.plot()
+    """
+    listed, points = state_queries(queries), whole("points", points, least=2)
+    weight = None if budget is None else noise_weight(listed, checked_budget(budget))
+    error, sensitivity = map(frozen, np.array(frontier(listed, points, weight)).T)
+    mse = None if weight is None else frozen(error + weight * sensitivity**2)
+    return TradeoffCurve(sensitivity, error, mse, listed[0].labels)
