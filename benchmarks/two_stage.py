@@ -11,7 +11,6 @@ import picos
 
 import dpcontrol as dpc
 from dpcontrol.synthesis.solvers import solve
-from dpcontrol.synthesis.two_stage import two_stage
 
 from .harness import Row
 
@@ -67,17 +66,17 @@ def _timed(function: Callable[[], Any], repeat: int = 1) -> tuple[Any, float]:
 
 
 def run() -> list[Row]:
-    two_stage(family(2), BUDGET, method="sdp")  # Imports are not part of the comparison.
+    dpc.two_stage(family(2), BUDGET, method="sdp")  # Imports are not part of the comparison.
     published, ours = {}, {}
     for solver in ("cvxopt", "qics"):
         optimum, published[solver] = _timed(partial(published_sdp, 20, solver))
-        design = partial(two_stage, family(20), BUDGET, method="sdp", solver=solver)
+        design = partial(dpc.two_stage, family(20), BUDGET, method="sdp", solver=solver)
         _, ours[solver] = _timed(design)
     peers = {"the published SDP": published, "method='sdp'": ours}
 
     rows, seconds = [], {}
     for n, most, repeat in ((20, 1.001 * optimum, 3), (100, 40.0, 2), (200, 70.5, 1)):
-        mechanism, seconds[n] = _timed(partial(two_stage, family(n), BUDGET), repeat)
+        mechanism, seconds[n] = _timed(partial(dpc.two_stage, family(n), BUDGET), repeat)
         mse, gap = mechanism.mse, 100 * mechanism.details["gap"]
         work = f"two-stage, {n} different users"
         rows += [

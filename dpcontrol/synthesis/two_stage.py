@@ -102,7 +102,12 @@ def two_stage(
         if best and (is_plain_sum or best.mse < 0.99 * proposal.unmixed_error):
             return best
         # Mixing gained next to nothing, so rounding could have left it behind.
-        local = input_perturbation(queries, budget, predictor=predictor, horizon=horizon)
+        try:
+            local = input_perturbation(queries, budget, predictor=predictor, horizon=horizon)
+        except DesignError:
+            if best is None:
+                raise
+            return best
         return best if best and best.mse <= local.mse else _in_place_of(local, proposal, certify)
 
 

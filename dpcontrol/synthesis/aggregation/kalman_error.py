@@ -69,7 +69,7 @@ class KalmanError:
             missed = L - H @ C
             previous = self.error
             self.error = float(np.vdot(missed @ P, missed) + np.vdot(H @ noise, H))
-            if previous - self.error <= 1e-10 * self.error:
+            if previous - self.error <= 1e-8 * self.error:
                 break
         # Each refinement lowers the error, so a rise measures rounding.
         self.uncertainty = abs(previous - self.error)

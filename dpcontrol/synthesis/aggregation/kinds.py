@@ -1,4 +1,4 @@
-"""One kind of participant, in units that do not depend on the user's."""
+"""Kinds of participant, in units that do not depend on the user's."""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +8,11 @@ import numpy as np
 import scipy.linalg
 
 from ...core.checks import Array
-from ...linear.algebra import observable_rows, state_scales
+from ...linear.algebra import block_diagonal, observable_rows, state_scales
 from ...linear.kalman import steady_kalman
 from ...linear.models import Model
 from ...queries import StateQuery
+from .kalman_error import KalmanError, Population
 
 
 class Kind(NamedTuple):
@@ -19,40 +20,47 @@ class Kind(NamedTuple):
 
     `protected` takes their signals to those that need exactly unit noise, and `open` to those
     that no adjacent change moves, amplified until unit noise hardly matters. `model` measures
-    both, in that order, and `gain` is a stabilising predictor gain for it.
+    both, in that order.
     """
 
     protected: Array
     open: Array
     model: Model
-    gain: Array
 
 
 def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
     """Sum queries that differ at most in their noise; `multiplier` is the budget's."""
     query, total = queries[0], _total(queries)
     protected, open_rows = _split(multiplier * query.bound * query.adjacency.deviation, total)
-    rows = np.vstack([protected, open_rows])
-    A, B, C, D, L = model = _uncertain_part(_measuring(rows, total))
-    if not len(A):
-        return Kind(protected, open_rows, model, C.T)
+    model = _uncertain_part(_measuring(np.vstack([protected, open_rows]), total))
+    return Kind(protected, open_rows, model)
 
-    noise = np.eye(len(C))
-    kalman = steady_kalman(Model(A, np.hstack([B, 0 * C.T]), C, np.hstack([D, noise]), L))
+
+def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
+    """All kinds side by side, with the protected measurements first and D the identity."""
+    *parts, wanted = zip(*(kind.model for kind in kinds), strict=True)
+    (A, B, C, D), L = map(block_diagonal, parts), np.hstack(wanted)
+    is_open = [np.arange(len(kind.model.C)) >= len(kind.protected) for kind in kinds]
+    order = np.argsort(np.concatenate(is_open), kind="stable")
+    C, D = C[order], D[order]
+    kalman = steady_kalman(Model(A, np.hstack([B, 0 * C.T]), C, np.hstack([D, np.eye(len(C))]), L))
+
     # Where its covariance is the identity, the filter is a contraction, and safe to square.
     sizes = np.sqrt(np.abs(np.diag(kalman.covariance)))
     sizes = np.where(sizes > 0, sizes, 1)
-    variances, axes = np.linalg.eigh(kalman.covariance / np.outer(sizes, sizes))
-    spreads = np.sqrt(np.maximum(variances, 1e-8))
-    forward, back = (axes / spreads).T / sizes, sizes[:, None] * axes * spreads
-    return Kind(protected, open_rows, _transformed(model, forward, back), forward @ kalman.gain)
+    root = np.linalg.cholesky(kalman.covariance / np.outer(sizes, sizes) + 1e-8 * np.eye(len(A)))
+    forward, back = np.linalg.inv(root) / sizes, sizes[:, None] * root
+    model = _transformed(Model(A, B, C, D, L), forward, back)
+    blocks = [len(kind.protected) for kind in kinds]
+    population = Population(model, blocks, predictor)
+    return KalmanError(population, np.eye(sum(blocks)), forward @ kalman.gain)
 
 
 def _total(queries: Sequence[StateQuery]) -> Model:
     """The model of the sum, with no more noise inputs than it needs."""
     noise = np.hstack([math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries])
     if noise.shape[1] > len(noise):
-        noise = np.linalg.qr(noise.T).R.T
+        noise = np.linalg.qr(noise.T)[1].T
     B, D = np.split(noise, [queries[0].nstates])
     return queries[0].model._replace(B=B, D=D)
 
@@ -103,6 +111,9 @@ def _uncertain_part(model: Model) -> Model:
     This can only lower the error, so a lower bound stays valid.
     """
     scales = state_scales(model.A, model.B, model.C)
+    # Share the size between B and C, so that all kinds have comparable states.
+    driving, showing = np.linalg.norm(model.B.T / scales), np.linalg.norm(model.C * scales)
+    scales *= math.sqrt(driving / showing) if driving and showing else 1 / (showing or 1)
     A, B, *_ = model = _transformed(model, np.diag(1 / scales), np.diag(scales))
     driven = observable_rows(A.T, B.T, tolerance=1e-14)
     if len(driven) == len(A):

@@ -1,18 +1,19 @@
 """State queries as an aggregation problem, and its solution as prefilters."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import numpy as np
 
 from ...core.checks import Array
+from ...core.errors import DesignError
 from ...linear.algebra import block_diagonal
-from ...linear.models import Model
 from ...queries import StateQuery
 from ..progress import Progress
 from . import interior_point
-from .kalman_error import KalmanError, Population
-from .kinds import Kind, kind_of
+from .kalman_error import KalmanError
+from .kinds import Kind, kind_of, unmixed
 from .problem import Design, Proposal, fingerprint, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_state_sdp
 
@@ -65,9 +66,11 @@ def _solve(
         postfilter = "predictor" if predictor else "kalman"
         return Design([prefilters[owner] for owner in owners], postfilter, error)
 
-    try:
-        start = _unmixed(kinds, predictor)
-    except np.linalg.LinAlgError:
+    start = None
+    if any(len(kind.model.A) for kind in kinds):
+        with contextlib.suppress(DesignError, np.linalg.LinAlgError):
+            start = unmixed(kinds, predictor)
+    if start is None:  # Nothing is uncertain, or the filter is too delicate to tune.
         return Proposal([design(np.eye(sum(len(kind.protected) for kind in kinds)), 0)], 0, 0)
     path, bound = interior_point.minimise(start, progress)
     if sdp:
@@ -104,23 +107,6 @@ def _check_size(
     if use_sdp:
         what = "states and signals together with method='sdp'"
         require_at_most(MOST_SDP_SIZE, states + measured, what, "method='auto'")
-
-
-def _unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
-    """All kinds side by side, with the protected measurements first and D the identity."""
-    A, B, C, D, L = zip(*(kind.model for kind in kinds), strict=True)
-    is_open = [np.arange(len(kind.model.C)) >= len(kind.protected) for kind in kinds]
-    order = np.argsort(np.concatenate(is_open), kind="stable")
-    model = Model(
-        block_diagonal(A),
-        block_diagonal(B),
-        block_diagonal(C)[order],
-        block_diagonal(D)[order],
-        np.hstack(L),
-    )
-    blocks = [len(kind.protected) for kind in kinds]
-    gain = block_diagonal([kind.gain for kind in kinds])[:, order]
-    return KalmanError(Population(model, blocks, predictor), np.eye(sum(blocks)), gain)
 
 
 def _prefilters(kinds: Sequence[Kind], D: Array) -> list[Array]:
