@@ -77,7 +77,7 @@ def capped_design(queries: Any, budget: Budget, max_gain: float) -> Mechanism:
 
 
 def propose(
-    queries: Sequence[StateQuery], weight: float, report: Report, gap: float = 2e-5
+    queries: Sequence[StateQuery], weight: float, report: Report, gap: float = 0.0
 ) -> Proposal:
     """Filters for ``error + weight * sensitivity^2``. The plain Kalman filters come last."""
     kinds = [Kind.of(query) for query in queries]

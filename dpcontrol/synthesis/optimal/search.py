@@ -96,7 +96,7 @@ class _Trial:
 
 
 def search(
-    kinds: Sequence[Kind], objective: Objective, report: Callable[[str], None], gap: float = 2e-5
+    kinds: Sequence[Kind], objective: Objective, report: Callable[[str], None], gap: float = 0.0
 ) -> Proposal:
     """Minimise the objective to within the relative `gap`, or a wider one for large problems.
 
@@ -122,7 +122,7 @@ def search(
                 break
             if (refined := list(map(_Trial.refined, trials, fits, rivals))) == trials:
                 break
-            trials, tolerance = refined, float(np.clip(reached / 10, 1e-5, 1e-3))
+            trials, tolerance = refined, min(max(30 * reached**2, 1e-7), reached / 10, 1e-3)
     if best is not None:
         report("reducing the order")
         with contextlib.suppress(*_FAILURES):
@@ -133,7 +133,7 @@ def search(
 
 def _worthwhile_gap(trials: Sequence[_Trial]) -> float:
     """Small problems are cheap to polish, and are where an LMI can be exactly optimal."""
-    return min(1e-7 * sum(trial.coefficients for trial in trials) ** 2, 4e-3)
+    return min(2e-9 * sum(trial.coefficients for trial in trials) ** 3, 4e-3)
 
 
 def _reduced(
@@ -151,7 +151,7 @@ def _reduced(
             # Every kind may add as much error, but they share one sensitivity.
             added = (new_error - error) * len(families)
             shared = sensitivity if len(families) == 1 else max(sensitivity, peak)
-            allowed = min(2e-6 * (len(short.A) + 1) ** 2, 2e-3)
+            allowed = min(5e-9 * (len(short.A) + 1) ** 4, 2e-3)
             return objective.cost(total + added, shared) <= cost * (1 + allowed)
 
         return family.filter(shortest(Q, accept))

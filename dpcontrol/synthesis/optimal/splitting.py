@@ -21,7 +21,7 @@ _MOST_CHECKS = 40
 _RELAXATION = 1.7
 # Where tracking forces the gain, the dual would put a pure tone, which no spectrum describes well.
 # Clipping just above the forced gain leaves that power unspent instead.
-_CLEARANCE = 2e-5
+_CLEARANCE = 5e-6
 
 
 class Fit(NamedTuple):
