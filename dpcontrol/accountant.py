@@ -1,9 +1,11 @@
 """One budget, spent over many releases."""
 
+import contextlib
 import math
 import numbers
+import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NoReturn
 
@@ -54,7 +56,7 @@ class Accountant(PrivacyCurve):
             raise ValueError(f"spent_mu must be finite and not negative, got {spent_mu}")
         self._limit = cost_of(Budget(budget.epsilon, budget.delta))
         self._spent = Fraction(spent_mu) ** 2
-        self._lock = threading.RLock()
+        self._lock, self._process = threading.Lock(), os.getpid()
 
     @property
     def budget(self) -> Budget:
@@ -111,45 +113,56 @@ class Accountant(PrivacyCurve):
 
         A `Budget` stands for Gaussian noise calibrated to it, as in `gaussian_mechanism`.
         """
-        with self._lock:
-            self._spent += self._affordable(release)
+        self._charge(release)
 
     def release(self, mechanism: Mechanism, data: Any, **options: Any) -> ct.TimeResponseData:
         """Charge and run ``mechanism.release(data, **options)``. Refused data costs nothing."""
-        with self._lock:
-            cost = self._affordable(mechanism)
-            released = mechanism.release(data, **options)
-            self._spent += cost
-        return released
+        with self._paying_for(mechanism):
+            return mechanism.release(data, **options)
 
     def stream(self, mechanism: Mechanism, **options: Any) -> Stream:
         """Charge and start ``mechanism.stream(**options)``: one release, however long it runs.
 
         A resumed stream has been paid for, so resume it through the mechanism itself.
         """
-        with self._lock:
-            cost = self._affordable(mechanism)
-            stream = mechanism.stream(**options)
-            self._spent += cost
-        return stream
+        with self._paying_for(mechanism):
+            return mechanism.stream(**options)
 
     def _left(self) -> Fraction:
         """What can still be divided. The crumbs that the parts of a split leave do not count."""
         left = self._limit - self._spent
         return left if left > self._limit / 10**8 else Fraction(0)
 
-    def _affordable(self, release: Mechanism | Budget) -> Fraction:
+    @contextlib.contextmanager
+    def _paying_for(self, mechanism: Mechanism) -> Iterator[None]:
+        """Charge first, so that nothing can spend the same part meanwhile; refund on failure."""
+        cost = self._charge(mechanism)
+        try:
+            yield
+        except Exception:
+            with self._lock:
+                self._spent -= cost
+            raise
+
+    def _charge(self, release: Mechanism | Budget) -> Fraction:
         if isinstance(release, Mechanism):
             cost = (Fraction(release.sensitivity) / Fraction(release.sigma)) ** 2
         elif isinstance(release, Budget):
             cost = cost_of(release)
         else:
             raise TypeError(f"can charge a Mechanism or a Budget, got {type(release).__name__}")
-        if self._spent + cost > self._limit:
+        if os.getpid() != self._process:
             raise BudgetExceededError(
-                f"this release, with mu = {mu_of(cost):.4g}, would overspend: {self._status()}; "
-                "design it for the accountant's remaining budget, or for a part from split"
+                "this accountant is a copy made by a fork, and would spend the same budget twice; "
+                "charge the release in the parent process, with spend"
             )
+        with self._lock:
+            if self._spent + cost > self._limit:
+                raise BudgetExceededError(
+                    f"this release, with mu = {mu_of(cost):.4g}, would overspend: "
+                    f"{self._status()}; design it for what remains, or for a part from split"
+                )
+            self._spent += cost
         return cost
 
     def _status(self) -> str:

@@ -240,7 +240,10 @@ class StateQuery(_Query, FrozenStateSpace):
         if self.private is None:
             return self._protection("the measured signal", 2)
         names = ", ".join(self.state_labels[state] for state in self.private)
-        return self._protection(f"the state{'s' * (len(self.private) > 1)} {names}", 2)
+        text = self._protection(f"the state{'s' * (len(self.private) > 1)} {names}", 2)
+        changes = self.adjacency.deviation
+        can_cancel = np.linalg.matrix_rank(changes) < changes.any(axis=1).sum()
+        return text + "; the readings must change exactly as C says" * bool(can_cancel)
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n\nL = {self.L}\n\nProtects {self._describe()}"

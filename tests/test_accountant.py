@@ -105,3 +105,23 @@ def test_threads_cannot_overspend():
 def test_bad_shares(shares):
     with pytest.raises(ValueError, match="shares"):
         dpc.Accountant(TOTAL).split(shares)
+
+
+def test_a_release_is_charged_before_its_data_is_read():
+    accountant, mechanism = dpc.Accountant(TOTAL), dpc.design(total(), TOTAL)
+
+    class Lazy:
+        def __array__(self, dtype=None, copy=None):
+            with pytest.raises(dpc.BudgetExceededError):
+                accountant.spend(mechanism)
+            return np.ones((3, 2))
+
+    accountant.release(mechanism, Lazy())
+    assert accountant.spent <= TOTAL.epsilon
+
+
+def test_a_forked_accountant_refuses(monkeypatch):
+    accountant = dpc.Accountant(TOTAL)
+    monkeypatch.setattr("os.getpid", lambda: -1)
+    with pytest.raises(dpc.BudgetExceededError, match="fork"):
+        accountant.spend(TOTAL)

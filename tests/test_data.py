@@ -175,3 +175,47 @@ def test_data_is_left_unchanged(budget):
     data = np.array([[np.nan, 9], [1, 2], [3, 4]])
     dpc.design(total(clip=(0, 3)), budget).release(data, missing=0)
     np.testing.assert_array_equal(data, [[np.nan, 9], [1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        np.array(["1", f"{SECRET},5", "3"], dtype=np.dtypes.StringDType()),
+        np.array([(f"{SECRET},5",)] * 3, dtype=[("kWh", "U9")]),
+        np.full(3, SECRET, dtype="timedelta64[s]"),
+        np.full(3, SECRET, dtype=np.complex64),
+        [2**53 + 1, 0.5, 0.5],
+    ],
+)
+def test_steps_and_releases_refuse_what_is_no_double(budget, readings):
+    mechanism = dpc.design(dpc.FilterQuery(ct.tf(1, 1, 1), bound=1e9, count=3), budget)
+    column = readings[:, None] if isinstance(readings, np.ndarray) else [[x] for x in readings]
+    for run, data in ((mechanism.stream().step, readings), (mechanism.release, column)):
+        with pytest.raises((TypeError, ValueError), match=r"real numbers|is text|double") as caught:
+            run(data)
+        assert str(SECRET) not in str(caught.value)
+
+
+def test_named_signals_are_matched_by_name(budget):
+    mechanism = dpc.output_perturbation(correlated(1), budget)
+    data = np.random.default_rng(0).normal(size=(2, 4))
+    swapped = ct.TimeResponseData(
+        np.arange(4) / 2, data[::-1], output_labels=["y[1]", "y[0]"], issiso=False
+    )
+    expected = mechanism.release(data, rng=0).y
+    for given in (swapped, [swapped]):
+        np.testing.assert_array_equal(mechanism.release(given, rng=0).y, expected)
+    first = mechanism.stream(rng=0).step(pd.Series(data[::-1, 0], ["y[1]", "y[0]"]))
+    np.testing.assert_array_equal(first, expected[:, 0])
+
+
+def test_nonlinear_states_stay_with_their_participants(budget, tmp_path):
+    sys = ct.nlsys(lambda t, x, u, _: np.tanh(u), None, inputs=1, states=1, outputs=1, dt=3600)
+    mechanism = dpc.design(dpc.NonlinearQuery(sys, gain=1, bound=1, count=3), budget)
+    stream = mechanism.stream()
+    stream.release(wide()[:3])
+    stream.checkpoint(tmp_path / "state.json")
+    resumed = mechanism.stream(resume=tmp_path / "state.json")
+    with pytest.raises(ValueError, match="other participants"):
+        resumed.release(wide()[3:].rename(columns={"a": "d"}))
+    assert resumed.release(wide().iloc[3:, ::-1]).outputs.shape == (3,)

@@ -5,6 +5,7 @@ from functools import partial
 import control as ct
 import numpy as np
 import pytest
+import scipy.signal
 from populations import correlated, drifting, filters, total
 
 import dpcontrol as dpc
@@ -202,3 +203,36 @@ def test_error_of_the_kalman_filter_on_a_long_chain_of_integrators(budget):
     # With unit measurement noise, the error in C x equals the weight on the newest measurement.
     weight = mechanism.prefilters[0].D[0, 0]
     assert mechanism.mse - mechanism.sigma**2 == pytest.approx(weight, rel=1e-5)
+
+
+def test_a_constant_is_estimated_alike_in_any_units(budget):
+    queries = [dpc.StateQuery(ct.ss(1, 0, unit, 1, 1), unit, bound=1) for unit in (1e-4, 1, 1e4)]
+    errors = [dpc.input_perturbation(query, budget).mse for query in queries]
+    assert errors == pytest.approx([errors[1]] * 3, rel=1e-3)
+    assert errors[1] < 1e-6
+
+
+@pytest.mark.parametrize("order", [4, 6, 8])
+def test_narrow_filters_leave_room_for_large_readings(order, budget):
+    b, a = scipy.signal.butter(order, 0.03)
+    query = dpc.FilterQuery(ct.tf(b, a, True), bound=1, count=1000)
+    mechanism = dpc.output_perturbation(query, budget)
+    assert mechanism.reading_limit > 1e8
+    data = np.random.default_rng(0).random((1000, 300))
+    response = mechanism.release(data, rng=0).outputs - mechanism.release(0 * data, rng=0).outputs
+    np.testing.assert_allclose(response, scipy.signal.lfilter(b, a, data.sum(axis=0)), atol=0.02)
+
+
+def test_a_horizon_adds_no_noise_to_a_stable_filter(traffic, budget):
+    limited = dpc.output_perturbation(traffic, budget, horizon=50)
+    assert limited.sigma == pytest.approx(dpc.output_perturbation(traffic, budget).sigma)
+
+
+def test_repr_says_when_it_relies_on_exact_cancellation(budget):
+    """With any clip, a change may point anywhere, so no combination of readings is amplified."""
+    exact, safe = (
+        dpc.design(correlated(private=[2], clip=c), budget) for c in (None, (None, None))
+    )
+    assert "exactly as C says" in repr(exact)
+    assert "exactly as C says" not in repr(safe)
+    assert np.linalg.norm(safe.prefilters[0].D, 2) * safe.queries[0].bound <= safe.sensitivity

@@ -136,6 +136,7 @@ def test_only_a_seed_warns_and_repeats():
         (1, 0, "sensitivity"),
         (1, np.nan, "sensitivity"),
         (2**53 + 1, 1, "double precision"),
+        ([2**60 + 129, 0.5], 1, "double precision"),
         (1, 1e-200, "rescale"),
     ],
 )

@@ -9,7 +9,9 @@ import scipy.signal
 
 import dpcontrol as dpc
 from dpcontrol.core import channel
+from dpcontrol.core.response import Response
 from dpcontrol.core.rounding import MOST_STEPS, ROUNDING_SHARE
+from dpcontrol.core.systems import Matrices
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -104,3 +106,18 @@ def test_the_share_for_rounding_is_charged(budget):
     assert Fraction(mechanism.sigma) >= Fraction(mechanism.sensitivity) * Fraction(
         budget.noise_multiplier
     )
+
+
+def test_a_clip_range_past_the_limit_is_refused_when_designing(budget):
+    with pytest.raises(dpc.DesignError, match="clip reaches beyond"):
+        dpc.output_perturbation(dpc.FilterQuery(ct.tf(1, 1, 1), bound=1, clip=(0, 1e30)), budget)
+
+
+@pytest.mark.parametrize("pole", [0.5, -0.99, 0.9999, 1.01])
+@pytest.mark.parametrize("steps", [1, 2, 100, 1024, 1025])
+def test_bounds_on_states_and_their_reach(pole, steps):
+    A, B, C = np.array([[pole, 1], [0, 0.7]]), np.array([[0.0], [1]]), np.array([[1.0, -2]])
+    response = Response(Matrices(A, B, C, np.zeros((1, 1))), np.eye(1), steps)
+    powers = np.array([np.linalg.matrix_power(A, k) for k in range(steps)])
+    assert (abs(powers @ B).sum(axis=0)[:, 0] <= response.state_peaks(0, steps)).all()
+    assert (abs(C @ powers).sum(axis=0)[0] <= response.output_reach(steps)).all()

@@ -157,3 +157,9 @@ def test_block_follows_the_release(queries, designer):
         mechanism.release(data, rng=0).y for data in (parts, [0 * entry for entry in parts])
     ]
     np.testing.assert_allclose(np.subtract(*simulated), np.subtract(*released), atol=1e-4)
+
+
+def test_a_device_whose_prefilter_is_zero_sends_only_noise(budget):
+    mechanism = dpc.Mechanism([total(), total()], budget, [1, 0], local=True)
+    sent = mechanism.device(1, rng=0).release(np.full(5000, 100.0)).outputs
+    assert (sent**2).mean() ** 0.5 == pytest.approx(mechanism.sigma, rel=0.05)

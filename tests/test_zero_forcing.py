@@ -142,7 +142,7 @@ def test_the_predicted_error_is_the_simulated_one(budget):
 
 
 def test_a_huge_population_can_still_report_events(budget):
-    mechanism = zero_forcing(events(average(12), count=10**9), budget)
+    mechanism = zero_forcing(events(average(12), count=10**11), budget)
     assert mechanism.reading_limit >= 1
     assert "double precision" in mechanism.details["a better split was refused"]
     assert mechanism.mse < 1.02 * mechanism.lower_bound

@@ -62,8 +62,8 @@ class Channel:
     """Certify `sources` for `budget`.
 
     With `local`, each participant adds noise to the rows of the channel that their prefilter
-    uses. Run centrally, that is one draw with the variance of all of theirs. `least_sigma` can
-    only add noise.
+    uses. Run centrally, that is one draw with the variance of all of theirs. `least_change` can
+    only add noise: it is a floor on `change`, the sensitivity before rounding.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class Channel:
         horizon: int | None,
         *,
         local: bool = False,
-        least_sigma: float = 0.0,
+        least_change: float = 0.0,
     ) -> None:
         if horizon is not None and horizon > MOST_STEPS:
             raise ValueError(f"horizon must be at most 2**36 steps, got {horizon}")
@@ -93,6 +93,7 @@ class Channel:
             _sensitivity(index, source.adjacency.bound, gain_of(response, source.adjacency.norm))
             for index, (source, response) in enumerate(zip(sources, responses, strict=True))
         )
+        self.change = exact = max(exact, least_change)
         if exact == 0:
             raise DesignError(
                 "the prefilters pass nothing that is protected, so no noise at all would be "
@@ -100,7 +101,7 @@ class Channel:
             )
         with ctx.workprec(128):
             self.sensitivity = above(arb(exact) * (1 + ROUNDING_SHARE))
-            self.sigma = max(calibrated_sigma(self.sensitivity, budget), least_sigma)
+            self.sigma = calibrated_sigma(self.sensitivity, budget)
             self.mu = above(arb(self.sensitivity) / self.sigma)
 
         draws = np.zeros(self.width)

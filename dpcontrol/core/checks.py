@@ -71,8 +71,17 @@ def frozen(array: NDArray[Any]) -> Array:
     return np.frombuffer(np.asarray(array, dtype=float).tobytes()).reshape(array.shape)
 
 
+def unrounded(value: Any) -> NDArray[Any]:
+    """`value` as an array; of objects if NumPy may have rounded large integers beside floats."""
+    array = np.asarray(value)
+    mixed = isinstance(value, list | tuple) and array.dtype == float
+    return np.asarray(value, dtype=object) if mixed and (np.abs(array) >= 2.0**53).any() else array
+
+
 def is_exact(original: NDArray[Any], converted: Array) -> bool:
     """Whether conversion to doubles kept every value. Rounding could widen a deviation."""
     if original.dtype.kind in "iu":
         return original.itemsize < 8 or bool(np.abs(converted).max(initial=0) < 2.0**53)
+    if original.dtype.kind == "O":
+        return bool((original == converted.astype(object)).all())
     return original.itemsize <= 8 or np.array_equal(original, converted, equal_nan=True)

@@ -22,7 +22,7 @@ from scipy.special import ndtri
 
 from .balls import above
 from .budget import Budget, checked_budget
-from .checks import Array, finite_array, is_exact, positive
+from .checks import Array, finite_array, is_exact, positive, unrounded
 from .errors import NotPrivateWarning
 
 SIGMA_RANGE = (1e-100, 1e100)
@@ -180,7 +180,7 @@ def gaussian_mechanism(
     """
     sigma = calibrated_sigma(positive("sensitivity", sensitivity), checked_budget(budget))
     exact = finite_array("value", value)
-    if not is_exact(np.asarray(value), exact):
+    if not is_exact(unrounded(value), exact):
         raise ValueError("value does not fit double precision exactly; convert it first")
     if not (np.abs(exact) <= 1e150).all():
         raise ValueError("value exceeds 1e150; rescale its units")

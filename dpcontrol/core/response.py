@@ -6,7 +6,9 @@ is solved, so no solver has to be trusted.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from flint import arb, arb_mat, ctx
@@ -47,33 +49,51 @@ class Response:
     def _square(self) -> bool:
         """Fill in the powers of A. Returns False if the precision ran out."""
         self._powers: list[arb_mat] = []
-        self._stable = self.bounded = False
+        self._stable = False
         power = self._A
-        for level in range(_MOST_SQUARINGS):
+        for _ in range(_MOST_SQUARINGS):
             size = frobenius(power)
             if size < _NEGLIGIBLE:
-                self._stable = self.bounded = True
+                self._stable = True
                 break
             if not frobenius(power - power.mid()) < (1 + size) * 2.0**-100:
                 return False
-            self._powers.append(power)
-            if self._horizon is not None and 2**level >= self._horizon:
-                self.bounded = True
+            unstable = abs(power.trace()) > power.nrows()
+            if unstable and (self._horizon is None or self._covers(self._horizon)):
                 break
-            if self._horizon is None and abs(power.trace()) > power.nrows():
-                break  # An eigenvalue is outside the unit circle.
+            self._powers.append(power)
             power = power * power
         return True
 
-    def _gramian(self, weight: arb_mat, dual: bool = False, terms: int | None = None) -> arb_mat:
-        """Sum ``(A^k)' weight A^k`` over k < `terms`, or over all k that the powers cover."""
-        total, partial = weight, weight * 0
-        for level, power in enumerate(self._powers):
-            left, right = (power, power.transpose()) if dual else (power.transpose(), power)
-            if terms is not None and terms >> level & 1:
-                partial = total + left * partial * right
-            total = total + left * total * right
-        return total if terms is None else partial
+    def _covers(self, steps: int | None) -> bool:
+        """Whether the powers can sum this many terms."""
+        return steps is not None and steps <= 2 ** len(self._powers)
+
+    @property
+    def bounded(self) -> bool:
+        return self._stable or self._covers(self._horizon)
+
+    def _doublings(self, weight: arb_mat, dual: bool) -> Iterator[tuple[arb_mat, arb_mat, arb_mat]]:
+        """For n = 1, 2, 4, ...: A^n, and ``(A^k)' weight A^k`` summed for k < n and n <= k < 2n."""
+        total = weight
+        for power in self._powers:
+            power = power.transpose() if dual else power
+            added = power.transpose() * total * power
+            yield power, total, added
+            total = total + added
+
+    def _gramian(self, weight: arb_mat, dual: bool = False) -> arb_mat:
+        """The sum over all k that the powers cover."""
+        return sum((added for _, _, added in self._doublings(weight, dual)), weight)
+
+    def _finite_gramian(self, weight: arb_mat, terms: int) -> arb_mat:
+        """The sum over k < `terms`, put together from its binary digits."""
+        partial = weight * 0
+        doublings = islice(self._doublings(weight, dual=False), terms.bit_length())
+        for level, (power, total, _) in enumerate(doublings):
+            if terms >> level & 1:
+                partial = total + power.transpose() * partial * power
+        return partial
 
     def _tail(self, gramian: arb_mat) -> arb:
         """Bound the norm of the terms that `gramian` leaves out: a geometric series."""
@@ -83,15 +103,14 @@ class Response:
     def _observability(self) -> arb_mat:
         return self._gramian(self._C.transpose() * self._C)
 
-    def _controllability(self, B: arb_mat, disturbance: float) -> arb_mat:
-        identity = enclose(np.eye(B.nrows()))
-        return self._gramian(B * B.transpose() + identity * disturbance * disturbance, dual=True)
+    def _excitation(self, B: arb_mat, disturbance: float) -> arb_mat:
+        return B * B.transpose() + enclose(np.eye(B.nrows())) * disturbance * disturbance
 
     def _energies(self) -> list[arb]:
         """The squared l2 norm of the response to each input."""
         B, D = self._B * self._directions, self._D * self._directions
-        if self._horizon is not None and self._horizon <= 2 ** len(self._powers):
-            gramian = self._gramian(self._C.transpose() * self._C, terms=self._horizon - 1)
+        if self._horizon is not None and self._covers(self._horizon):
+            gramian = self._finite_gramian(self._C.transpose() * self._C, self._horizon - 1)
             tail = arb(0)
         else:
             gramian = self._observability
@@ -108,30 +127,39 @@ class Response:
         """The gain from l2 to l2: the H-infinity norm."""
         with ctx.workprec(self._precision):
             size = root(sum(self._energies(), arb(0)))
-            # Young's inequality and Cauchy-Schwarz, over blocks of 2^levels steps. Each block
-            # is negligible beside the one before, so all of them add up to less than twice one.
-            crude = above(size * 2 * arb(2 ** len(self._powers) + 1).sqrt())
+            # Young's inequality and Cauchy-Schwarz, over the horizon or over blocks of 2^levels
+            # steps. Each block is negligible beside the one before, so all add up to under two.
+            terms = 4 * (2 ** len(self._powers) + 1)
+            crude = above(size * arb(min(terms, self._horizon or terms)).sqrt())
             if not self._A.nrows() and min(self._D.nrows(), self._directions.ncols()) == 1:
                 return above(size)
             if not (self._stable and 0 < crude < math.inf):
                 return crude
             B, D = self._B * self._directions, self._D * self._directions
-            spread = diagonal(self._controllability(B, above(frobenius(B)) * 2.0**-60))
+            spread = diagonal(
+                self._gramian(self._excitation(B, above(frobenius(B)) * 2.0**-60), True)
+            )
             found = peak_gain(self._A, B, self._C, D, self._observability, spread, size.mid())
             return min(found, crude)
 
     def state_peaks(self, disturbance: float, steps: int) -> Array:
         """Bound each state, for inputs of length 1 and state errors of length `disturbance`."""
         with ctx.workprec(self._precision):
-            return 2 * self._absolute_sums(self._controllability(self._B, disturbance), steps)
+            return 2 * self._absolute_sums(self._excitation(self._B, disturbance), True, steps)
 
     def output_reach(self, steps: int) -> Array:
         """Bound the output's length, for an error of 1 in each state at every step."""
         with ctx.workprec(self._precision):
-            return self._absolute_sums(self._observability, steps)
+            return self._absolute_sums(self._C.transpose() * self._C, False, steps)
 
-    def _absolute_sums(self, gramian: arb_mat, steps: int) -> Array:
-        """From sums of squares to sums of lengths, by Cauchy-Schwarz."""
-        rest = root(self._tail(gramian) * steps)
-        terms = 2 ** len(self._powers)
-        return np.array([above(root(energy * terms) + rest) for energy in diagonal(gramian)])
+    def _absolute_sums(self, weight: arb_mat, dual: bool, steps: int) -> Array:
+        """From sums of squares to sums of lengths, by Cauchy-Schwarz on each doubling."""
+        sums, gramian = [root(energy) for energy in diagonal(weight)], weight
+        doublings = islice(self._doublings(weight, dual), (steps - 1).bit_length())
+        for level, (_, total, added) in enumerate(doublings):
+            sums = [s + root(e * 2**level) for s, e in zip(sums, diagonal(added), strict=True)]
+            gramian = total + added
+        if self._covers(steps):
+            return np.array([above(total) for total in sums])
+        rest = root(self._tail(gramian) * steps) if self._stable else arb("inf")
+        return np.array([above(total + rest) for total in sums])

@@ -97,10 +97,10 @@ def plan_intake(
             "cannot bound the rounding errors of this prefilter: its realisation is too badly "
             "scaled, or it grows too fast; balance it, or rescale its units"
         )
-    if (low > limit).any() or (high < -limit).any():
+    if any((np.isfinite(end) & (np.abs(end) > limit)).any() for end in (low, high)):
         raise DesignError(
-            f"clip lies beyond {limit:.3g}, the largest reading whose rounding this design "
-            "covers; subtract a public offset from the readings"
+            f"clip reaches beyond {limit:.3g}, the largest reading whose rounding this design "
+            "covers; narrow it, leave that end open with None, or subtract a public offset"
         )
     finite = np.finfo(float).max
     least, most = np.where(low >= -limit, -finite, -limit), np.where(high <= limit, finite, limit)

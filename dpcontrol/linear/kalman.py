@@ -118,7 +118,8 @@ def _riccati_solutions(model: Model) -> Iterator[tuple[Array, Gains, bool]]:
     C, D = model.C * scales.T / units, model.D / units
     # Share the size between B and C, so that the covariance is near 1 in any units.
     state_size, output_size = np.linalg.norm(B), np.linalg.norm(C)
-    common = np.sqrt(state_size / output_size) if state_size and output_size else 1.0
+    common = np.sqrt(state_size / output_size) if state_size and output_size else 0.0
+    common = common or state_size or 1 / (output_size or 1)
     scales, B, C = scales * common, B / common, C * common
     for extra in (0.0, 1e-7, 1e-5, 1e-3):
         noisy = Model(A, B, C, D, C)

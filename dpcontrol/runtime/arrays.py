@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.checks import Array, is_exact
+from ..core.checks import Array, is_exact, unrounded
 
 
 class Kind(NamedTuple):
@@ -72,7 +72,7 @@ def as_array(data: Any, name: str) -> Any:
             return np.ma.stack(parts)
     else:
         try:
-            array = np.asarray(data)
+            array = unrounded(data)
             # Beside one string NumPy turns every number into text, which would hide the place.
             return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
         except ValueError:
@@ -97,7 +97,7 @@ def with_time_axis(array: Any, kind: Kind) -> Any:
     """`array` as (participants, signals, time). An axis of length one may be left out."""
     size, signals = kind.size, len(kind.signals)
     leading = array.shape[:-1]
-    if array.dtype.kind not in "biufOUS":
+    if array.dtype.kind not in "biufOUST":
         raise TypeError(f"{kind.name} must hold real numbers, got {array.dtype.name}")
     if array.ndim and array.shape[-1] == 0:
         raise ValueError(f"{kind.name} is empty: it has no time steps")
@@ -111,6 +111,14 @@ def with_time_axis(array: Any, kind: Kind) -> Any:
         if leading == () and size == signals == 1:
             return array[None, None]
     raise ValueError(_shape_problem(array.shape, kind))
+
+
+def by_label(values: Any, labels: Any, kind: Kind) -> Any:
+    """Put the signals, the last axis but one, in the query's order if they bear its names."""
+    names = [] if labels is None else list(labels)
+    if len(names) == len(kind.signals) > 1 and set(names) == set(kind.signals):
+        return values[..., [names.index(signal) for signal in kind.signals], :]
+    return values
 
 
 def is_one_step(shape: tuple[int, ...], kind: Kind) -> bool:
@@ -137,10 +145,10 @@ def _shape_problem(shape: tuple[int, ...], kind: Kind) -> str:
 def as_floats(tile: NDArray[Any]) -> Array | Fault:
     """A contiguous float copy of (participants, signals, time) readings, with NaN in gaps."""
     mask, values = np.ma.getmask(tile), np.asarray(np.ma.getdata(tile))
-    if mask is not np.ma.nomask and values.dtype.kind not in "US":
+    if mask is not np.ma.nomask and values.dtype.kind not in "UST":
         values = np.where(mask, values.dtype.type(0), values)
     floats = np.empty(values.shape)
-    if values.dtype.kind in "OUS":
+    if values.dtype.kind in "OUST":
         for index, item in np.ndenumerate(values):
             number = _as_float(item)
             if isinstance(number, str):
@@ -163,6 +171,8 @@ def _as_float(item: Any) -> float | str:
     if not isinstance(item, numbers.Real | Decimal | np.bool_):
         return NOT_A_NUMBER
     if isinstance(item, numbers.Rational) and not abs(int(item.numerator)) < 2**53:
+        return INEXACT
+    if isinstance(item, np.floating) and np.isfinite(item) and float(item) != item:
         return INEXACT
     return float(item)
 

@@ -34,6 +34,7 @@ def write_checkpoint(
         "stamp": state.stamp,
         "prefilter_states": pipeline.channel.split_state(state.channel),
         "nonlinear_states": list(state.fronts.values()),
+        "nonlinear_owners": list(state.owners.items()),
         "postprocessor": pipeline.post.system._asdict(),
         "postprocessor_state": state.post.state,
         "transients": transients,
@@ -73,7 +74,7 @@ def read_checkpoint(
             )
         }
         stamp = document["stamp"] and (float(document["stamp"][0]), int(document["stamp"][1]))
-        state = State(channel, post.start(), fronts, stamp)
+        state = State(channel, post.start(), fronts, dict(document["nonlinear_owners"]), stamp)
         return pipeline._replace(post=post), state, _generator(document["generator"])
 
 

@@ -19,7 +19,7 @@ def device_half(whole: Pipeline, channel: Channel, budget: Budget, index: int) -
         kinds=[Kind("data", 1, whole.kinds[index].signals)],
         listed=False,
         fronts={0: whole.fronts[index]} if index in whole.fronts else {},
-        channel=Channel([source], budget, channel.horizon, least_sigma=channel.sigma),
+        channel=Channel([source], budget, channel.horizon, least_change=channel.change),
         post=Postprocessor(static(np.eye(len(rows)))),
         labels=channel_labels(rows),
         part=f"device {index}",

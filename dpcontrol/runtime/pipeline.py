@@ -20,11 +20,16 @@ def channel_labels(rows: Iterable[int]) -> list[str]:
 
 
 class State(NamedTuple):
-    """All that a stream remembers. `stamp` is its last time stamp and the number of that step."""
+    """All that a stream remembers.
+
+    `stamp` is its last time stamp and the number of that step. `owners` holds the ids to which the
+    states of each front belong, once a table has given them.
+    """
 
     channel: ChannelState
     post: PostState
     fronts: dict[int, Array]
+    owners: dict[int, list[str]]
     stamp: tuple[float, int] | None
 
 
@@ -58,7 +63,7 @@ class Pipeline(NamedTuple):
             index: np.tile(front.initial_state, (self.kinds[index].size, 1))
             for index, front in self.fronts.items()
         }
-        return State(self.channel.start(), self.post.start(), fronts, None)
+        return State(self.channel.start(), self.post.start(), fronts, {}, None)
 
     def times(self, first: int, steps: int) -> Array:
         return np.arange(first, first + steps, dtype=float) * self.dt
@@ -72,11 +77,17 @@ class Pipeline(NamedTuple):
         bits: RandomBits,
     ) -> tuple[Array, State]:
         """The released (outputs, time) values and the next state; `state` is untouched."""
-        steps, fronts = inputs.shape[1], dict(state.fronts)
+        steps, fronts, owners = inputs.shape[1], dict(state.fronts), dict(state.owners)
 
         def feed(index: int, totals: Array) -> None:
             values, fill, kind = blocks[index].values, fills[index], self.kinds[index]
             if index in fronts:
+                ids = list(map(str, blocks[index].ids or ()))
+                if ids and fronts[index].size and owners.setdefault(index, ids) != ids:
+                    raise ValueError(
+                        f"{kind.name} has other participants than the blocks before it, but each "
+                        "has a state of their own; keep the same ids, with NaN for the absent"
+                    )
                 times = self.times(state.channel.steps, steps)
                 mapped = self.fronts[index].run(fronts[index], values, fill, times)
                 if isinstance(mapped, Fault):
@@ -89,4 +100,4 @@ class Pipeline(NamedTuple):
         outputs, post = self.post.run(
             state.post, np.vstack([noisy, inputs]) if len(inputs) else noisy
         )
-        return outputs, State(channel, post, fronts, state.stamp)
+        return outputs, State(channel, post, fronts, owners, state.stamp)

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from ..core.checks import Array, finite_array
-from .arrays import Block, Kind, as_array, is_lazy, with_time_axis
+from .arrays import Block, Kind, as_array, by_label, is_lazy, with_time_axis
 from .stamps import check_period, seconds
 
 
@@ -54,8 +54,7 @@ def read_block(data: Any, kind: Kind, columns: LongColumns, may_lack: bool) -> B
 
         block = from_wide(data, kind)
     elif isinstance(data, ct.TimeResponseData):
-        # Several traces are several participants.
-        block = Block(data.y.swapaxes(0, 1) if data.y.ndim == 3 else data.y, None, _times(data))
+        block = Block(_outputs(data, kind), None, _times(data))
     elif isinstance(data, list | tuple) and data and isinstance(data[0], ct.TimeResponseData):
         block = _from_responses(data, kind)
     elif isinstance(data, list | tuple) and data and hasattr(data[0], "iloc"):
@@ -70,6 +69,12 @@ def read_block(data: Any, kind: Kind, columns: LongColumns, may_lack: bool) -> B
     else:
         block = Block(as_array(data, kind.name))
     return Block(with_time_axis(block.values, kind), block.ids, block.stamps)
+
+
+def _outputs(response: ct.TimeResponseData, kind: Kind) -> Any:
+    """Several traces are several participants."""
+    values = response.y.swapaxes(0, 1) if response.y.ndim == 3 else response.y
+    return by_label(values, response.output_labels, kind)
 
 
 def _times(response: ct.TimeResponseData) -> Any:
@@ -88,7 +93,8 @@ def _from_responses(responses: Sequence[Any], kind: Kind) -> Block:
                 f"{kind.name}: participant {index} is not a response with the time points of "
                 "participant 0; give all the same ones"
             )
-    outputs = [response.y[:, 0] if response.ntraces == 1 else response.y for response in responses]
+    outputs = [_outputs(response, kind) for response in responses]
+    outputs = [each[0] if each.ndim == 3 and len(each) == 1 else each for each in outputs]
     return Block(as_array(outputs, kind.name), None, _times(responses[0]))
 
 

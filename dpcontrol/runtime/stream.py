@@ -8,7 +8,7 @@ import control as ct
 
 from ..core.checks import Array
 from ..core.noise import RandomBits
-from .arrays import Block, as_array, is_one_step
+from .arrays import Block, as_array, by_label, is_one_step, with_time_axis
 from .checkpoints import read_checkpoint, write_checkpoint
 from .files import FilePath
 from .pipeline import Pipeline
@@ -65,7 +65,10 @@ class Stream:
             is_frame = hasattr(entry, "columns") or isinstance(entry, ct.TimeResponseData)
             array = None if is_frame else as_array(entry, kind.name)
             if array is not None and is_one_step(array.shape, kind):
-                blocks.append(Block(array.reshape(kind.size, len(kind.signals), 1)))
+                values = with_time_axis(array.reshape(kind.size, len(kind.signals), 1), kind)
+                if kind.size == 1 and hasattr(entry, "iloc"):
+                    values = by_label(values, entry.index, kind)
+                blocks.append(Block(values))
             elif array is not None and array.ndim < 2 and kind.size * len(kind.signals) > 1:
                 raise ValueError(
                     f"{kind.name} has shape {array.shape}, but one step must hold the readings of "

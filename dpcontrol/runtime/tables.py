@@ -109,7 +109,8 @@ def _values(table: pd.DataFrame) -> NDArray[Any]:
     """The cells, as objects unless one NumPy type holds them all exactly."""
     types = set(table.dtypes)
     plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in types)
-    if plain and (len(types) == 1 or (table.abs() >= 2.0**53).sum().sum() == 0):
+    fits = plain and all(kind.itemsize <= 8 for kind in types)
+    if (plain and len(types) == 1) or (fits and not (table.abs() >= 2.0**53).any(axis=None)):
         return table.to_numpy(dtype=types.pop() if len(types) == 1 else float)
     return table.to_numpy(dtype=object)
 

@@ -10,6 +10,7 @@ from ..core.checks import flag
 from ..core.errors import DesignError
 from ..core.systems import Matrices
 from ..linear.algebra import summed
+from ..linear.conditioning import conditioned
 from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
 from ..queries import Query, StateQuery, as_queries
@@ -98,7 +99,10 @@ def output_perturbation(
     3.73
     """
     predictor = flag("predictor", predictor)
-    prefilters = [_own_filter(query, predictor) for query in as_queries(queries)]
+    listed = as_queries(queries)
+    prefilters = [_own_filter(query, predictor) for query in listed]
+    if not isinstance(listed[0], StateQuery):
+        prefilters = list(map(conditioned, prefilters))
     return _bounded(
         Mechanism(queries, budget, prefilters, horizon=horizon, name="output perturbation")
     )
