@@ -58,7 +58,7 @@ def test_many_different_filters_side_by_side(budget):
     poles = np.linspace(-0.9, 0.9, 151)
     queries = [dpc.FilterQuery(ct.ss(pole, 1, 1, pole, True), bound=1) for pole in poles]
     mechanism = dpc.output_perturbation(queries, budget)
-    data = np.random.default_rng(0).normal(size=(151, 70))
+    data = np.random.default_rng(0).normal(size=(151, 600))
     expected = sum(ct.forced_response(q, inputs=y).y for q, y in zip(queries, data, strict=True))
     response = mechanism.release(list(data), rng=0).y - mechanism.release(0 * data, rng=0).y
     np.testing.assert_allclose(response, expected, atol=1e-5)

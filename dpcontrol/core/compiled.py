@@ -15,7 +15,7 @@ from .checks import Array
 from .jit import floats, inline, integers, kernel
 from .lanes import fma, gather, load, scatter, store, zeros
 
-_TILE = 120
+_TILE = 504  # Steps filtered before their outputs are added to the channel.
 
 
 @inline

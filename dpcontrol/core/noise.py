@@ -116,7 +116,7 @@ def add_noise(values: Array, scales: Array, bits: RandomBits) -> Array:
     for first in range(0, steps, length):
         words = bits.words(min(length, steps - first) * width)
         # The lowest bit is the sign. The others start the probability of the tail, in [0, 1/2).
-        quantiles = ndtri((words >> 1) * 2.0**-64)
+        quantiles = ndtri(words * 2.0**-65)
         if kernels().round_noisy(values, first, words, quantiles, scales, QUANTILE_ERROR, noisy):
             for row, step in np.argwhere(np.isnan(noisy[:, first : first + length])):
                 word = int(words[step * width + row])

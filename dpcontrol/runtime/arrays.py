@@ -93,15 +93,21 @@ def _has_mask(data: Sequence[Any]) -> bool:
     )
 
 
+def check_type(array: Any, kind: Kind) -> None:
+    """Objects and text pass for now, so that a later error can name the place."""
+    if array.dtype.kind not in "biufOUST":
+        raise TypeError(f"{kind.name} must hold real numbers, got {array.dtype.name}")
+
+
 def with_time_axis(array: Any, kind: Kind) -> Any:
     """`array` as (participants, signals, time). An axis of length one may be left out."""
     size, signals = kind.size, len(kind.signals)
     leading = array.shape[:-1]
-    if array.dtype.kind not in "biufOUST":
-        raise TypeError(f"{kind.name} must hold real numbers, got {array.dtype.name}")
-    if array.ndim and array.shape[-1] == 0:
+    check_type(array, kind)
+    steps = array.shape[-1] if array.ndim else math.nan
+    if steps == 0:
         raise ValueError(f"{kind.name} is empty: it has no time steps")
-    if array.ndim and array.shape[-1] > 0:
+    if steps > 0:
         if leading == (size, signals):
             return array
         if leading == (size,) and signals == 1:
@@ -123,8 +129,8 @@ def by_label(values: Any, labels: Any, kind: Kind) -> Any:
 
 def is_one_step(shape: tuple[int, ...], kind: Kind) -> bool:
     """Whether `shape` is (participants, signals), with or without its axes of length one."""
-    full = (kind.size, len(kind.signals))
-    return shape == full or (len(shape) < 2 and 1 in full and math.prod(shape) == math.prod(full))
+    size, signals = full = kind.size, len(kind.signals)
+    return shape == full or (1 in full and (shape or (1,)) == (size * signals,))
 
 
 def _shape_problem(shape: tuple[int, ...], kind: Kind) -> str:

@@ -100,6 +100,8 @@ def _from_responses(responses: Sequence[Any], kind: Kind) -> Block:
 
 def common_stamps(blocks: Sequence[Block], kinds: Sequence[Kind], dt: float | bool) -> Any:
     """The time stamps that all blocks share, or None if none has any."""
+    if len(blocks) == 1 and blocks[0].stamps is None:
+        return None
     steps, stamps = blocks[0].values.shape[2], None
     for block, kind in zip(blocks, kinds, strict=True):
         if block.values.shape[2] != steps:

@@ -5,10 +5,11 @@ from collections.abc import Hashable
 from typing import Any, NoReturn
 
 import control as ct
+import numpy as np
 
 from ..core.checks import Array
 from ..core.noise import RandomBits
-from .arrays import Block, as_array, by_label, is_one_step, with_time_axis
+from .arrays import Block, as_array, by_label, check_type, is_one_step
 from .checkpoints import read_checkpoint, write_checkpoint
 from .files import FilePath
 from .pipeline import Pipeline
@@ -62,10 +63,13 @@ class Stream:
         for entry, kind in zip(
             per_query(readings, pipeline.kinds, pipeline.listed), pipeline.kinds, strict=True
         ):
-            is_frame = hasattr(entry, "columns") or isinstance(entry, ct.TimeResponseData)
-            array = None if is_frame else as_array(entry, kind.name)
+            array = entry
+            if type(entry) is not np.ndarray:
+                is_frame = hasattr(entry, "columns") or isinstance(entry, ct.TimeResponseData)
+                array = None if is_frame else as_array(entry, kind.name)
             if array is not None and is_one_step(array.shape, kind):
-                values = with_time_axis(array.reshape(kind.size, len(kind.signals), 1), kind)
+                check_type(array, kind)
+                values = array.reshape(kind.size, len(kind.signals), 1)
                 if kind.size == 1 and hasattr(entry, "iloc"):
                     values = by_label(values, entry.index, kind)
                 blocks.append(Block(values))

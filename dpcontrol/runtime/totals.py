@@ -11,6 +11,7 @@ from ..core.adjacency import fill_gaps
 from ..core.checks import Array
 from .arrays import INFINITE, MISSING, Fault, as_floats, first_fault, is_lazy
 
+_DOUBLE = np.dtype(float)
 _TILE_READINGS = 2**17
 _MERGED_AT_ONCE = 8
 
@@ -31,9 +32,9 @@ class Adder(Protocol):
 
 def add_totals(values: Any, adder: Adder, fill: Array | None, totals: Array) -> Fault | None:
     """Add (participants, signals, time) `values` to `totals`, or say which one is refused."""
-    plain = type(values) is np.ndarray or isinstance(values, np.memmap)
-    if plain and fill is None and values.dtype == np.float64 and values.flags.c_contiguous:
-        if values.flags.aligned and adder.add(values, totals):
+    plain = type(values) in (np.ndarray, np.memmap) and values.dtype == _DOUBLE
+    if plain and fill is None and (flags := values.flags).c_contiguous and flags.aligned:
+        if adder.add(values, totals):
             return None
         totals[...] = 0  # Go again in tiles, to find the place.
     if is_lazy(values):
