@@ -28,7 +28,7 @@ def main() -> int:
         ).run():
             missed += not met
             verdict = "" if met else " **MISSED**"
-            print(f"| {work} | {measured:.4g} | {target}{verdict} | {note} |", flush=True)
+            print(f"| {work} | {measured:.5g} | {target}{verdict} | {note} |", flush=True)
     print(f"\nTargets missed: {missed}")
     return int(missed > 0)
 

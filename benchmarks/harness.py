@@ -4,6 +4,12 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import control as ct
+
+import dpcontrol as dpc
+
+CAR = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
+
 
 class Row(NamedTuple):
     """One measured figure beside its target."""
@@ -37,3 +43,7 @@ def at_most(work: str, measured: float, limit: float, note: str = "") -> Row:
 
 def at_least(work: str, measured: float, limit: float, note: str = "") -> Row:
     return Row(work, measured, f"at least {limit:g}", measured >= limit, note)
+
+
+def traffic(count: int = 200, clip: tuple[float, float] | None = None) -> dpc.StateQuery:
+    return dpc.StateQuery(CAR, [[0, 1 / count]], private=[0], bound=100, count=count, clip=clip)

@@ -11,18 +11,13 @@ from filterpy.kalman import KalmanFilter
 
 import dpcontrol as dpc
 
-from .harness import Row, at_least, at_most, best_time, time_ratio
+from .harness import CAR, Row, at_least, at_most, best_time, time_ratio, traffic
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
-CAR = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
 
 
 def run() -> list[Row]:
     return [*_large(), *_traffic(), *_different(), *_long(), *_stream(), *_scaling()]
-
-
-def traffic(count: int, clip: tuple[float, float] | None = None) -> dpc.StateQuery:
-    return dpc.StateQuery(CAR, [[0, 1 / count]], private=[0], bound=100, count=count, clip=clip)
 
 
 def _readings(*shape: int) -> np.ndarray:

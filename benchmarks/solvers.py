@@ -4,7 +4,7 @@ import contextlib
 import io
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import control as ct
@@ -17,7 +17,7 @@ from dpcontrol.synthesis.lmi.problem import Problem
 from dpcontrol.synthesis.lmi.theorems import THEOREMS
 from dpcontrol.synthesis.solvers import choose_solver, effective_unknowns, solve
 
-from .harness import Row, at_least, at_most
+from .harness import Row, at_least, at_most, best_time, traffic
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
 OPEN_SOLVERS = ("cvxopt", "qics")
@@ -41,18 +41,9 @@ def random_sdp(
     return problem.program([factor * alpha for alpha in problem.natural_scalings()]).sdp
 
 
-def cpu_time(function: Callable[[], object], repeat: int = 1) -> float:
-    times = []
-    for _ in range(repeat):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def our_time(sdp: picos.Problem, solver: str) -> float:
     """The better of two runs, as QICS compiles on its first."""
-    return cpu_time(partial(solve, sdp, solver, what="the benchmark"), repeat=2)
+    return best_time(partial(solve, sdp, solver, what="the benchmark"), repeat=2)
 
 
 def cvxopt_solves(sdp: picos.Problem, **options: object) -> bool:
@@ -81,7 +72,7 @@ def choice_of_solver() -> Iterator[Row]:
 
 def choice_of_options() -> Iterator[Row]:
     sdp = random_sdp("lmi", 12)
-    ours, peer = our_time(sdp, "qics"), cpu_time(partial(cvxopt_solves, sdp))
+    ours, peer = our_time(sdp, "qics"), best_time(partial(cvxopt_solves, sdp), repeat=1)
     yield at_least(
         "Theorem 5, 12 states: time of CVXOPT with PICOS's defaults / ours",
         peer / ours,
@@ -105,9 +96,8 @@ def choice_of_options() -> Iterator[Row]:
     )
 
 
-def traffic() -> Row:
-    car = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
-    query = dpc.StateQuery(car, [[0, 1 / 200]], private=[0], bound=100, count=200)
+def traffic_row() -> Row:
+    query = traffic()
     budget = dpc.Budget(np.log(3), 0.05, calibration="kappa")
     searched, printed = (
         3.6 * lmi_design(query, budget, method="observer", scaling=scaling).rmse
@@ -119,4 +109,4 @@ def traffic() -> Row:
 
 
 def run() -> list[Row]:
-    return [traffic(), *choice_of_solver(), *choice_of_options()]
+    return [traffic_row(), *choice_of_solver(), *choice_of_options()]

@@ -5,7 +5,7 @@ import numpy as np
 
 import dpcontrol as dpc
 
-from .harness import Row, best_time
+from .harness import Row, at_least, at_most, best_time, traffic
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
 
@@ -21,14 +21,13 @@ def random_query(states: int, seed: int) -> dpc.StateQuery:
 
 
 def traffic_rows() -> list[Row]:
-    car = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
-    query = dpc.StateQuery(car, [[0, 1 / 200]], private=[0], bound=100, count=200)
+    query = traffic()
     rows = []
     for calibration, most in [("kappa", 0.62), ("exact", 0.555)]:
         mechanism = dpc.h2hinf_synthesis(query, dpc.Budget(np.log(3), 0.05, calibration))
         speed, note = 3.6 * mechanism.rmse, f"lower bound {3.6 * mechanism.lower_bound**0.5:.4f}"
         work = f"optimal filter, traffic, {calibration}: RMSE in km/h"
-        rows.append(Row(work, speed, f"<= {most}", speed <= most, note))
+        rows.append(at_most(work, speed, most, note))
     return rows
 
 
@@ -44,7 +43,7 @@ def speed_row(seed: int) -> Row:
         f"MSE {optimal.mse:.5g} against {searched.mse:.5g}, lower bound {optimal.lower_bound:.5g}"
     )
     work = f"optimal filter, 12 states, model {seed}: speed-up over one Theorem 5 solve"
-    return Row(work, theirs / ours, ">= 10", theirs / ours >= 10, note)
+    return at_least(work, theirs / ours, 10, note)
 
 
 def run() -> list[Row]:

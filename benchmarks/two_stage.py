@@ -12,7 +12,7 @@ import picos
 import dpcontrol as dpc
 from dpcontrol.synthesis.solvers import solve
 
-from .harness import Row
+from .harness import Row, at_least, at_most, traffic
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
 
@@ -74,20 +74,27 @@ def run() -> list[Row]:
         _, ours[solver] = _timed(design)
     peers = {"the published SDP": published, "method='sdp'": ours}
 
-    rows, seconds = [], {}
+    cars = [traffic(count) for count in (1, 10**6)]
+    one, million = (_timed(partial(dpc.two_stage, query, BUDGET), 9)[1] for query in cars)
+    _, choosing = _timed(partial(dpc.design, traffic(200), BUDGET), 3)
+    rows = [
+        at_most("two-stage, a million identical users: time / one user's", million / one, 1.5),
+        at_most("design on traffic: seconds", choosing, 1),
+    ]
+    seconds = {}
     for n, most, repeat in ((20, 1.001 * optimum, 3), (100, 40.0, 2), (200, 70.5, 1)):
         mechanism, seconds[n] = _timed(partial(dpc.two_stage, family(n), BUDGET), repeat)
         mse, gap = mechanism.mse, 100 * mechanism.details["gap"]
         work = f"two-stage, {n} different users"
         rows += [
-            Row(f"{work}: MSE", mse, f"<= {most:.4g}", mse <= most, f"{seconds[n]:.2f} s"),
-            Row(f"{work}: certified gap, %", gap, "< 1", gap < 1),
+            at_most(f"{work}: MSE", mse, most, f"{seconds[n]:.2f} s"),
+            at_most(f"{work}: certified gap, %", gap, 1),
         ]
     for name, times in peers.items():
         note = ", ".join(f"{solver} {taken:.2f} s" for solver, taken in times.items())
         faster, slower = min(times.values()) / seconds[20], seconds[100] / min(times.values())
         rows += [
-            Row(f"two-stage, 20 users: speed-up on {name}", faster, ">= 10", faster >= 10, note),
-            Row(f"two-stage, 100 users: time over {name} for 20", slower, "<= 3", slower <= 3),
+            at_least(f"two-stage, 20 users: speed-up on {name}", faster, 10, note),
+            at_most(f"two-stage, 100 users: time over {name} for 20", slower, 3),
         ]
     return rows

@@ -17,7 +17,6 @@ from .core.noise import gaussian_mechanism
 from .linear.sampling import discretize
 from .mechanism import Mechanism, load
 from .queries import FilterQuery, NonlinearQuery, StateQuery
-from .runtime.stream import Stream
 from .synthesis.h2hinf import h2hinf_synthesis
 from .synthesis.lqg import private_lqg
 from .synthesis.perturbation import input_perturbation, output_perturbation
@@ -35,7 +34,6 @@ __all__ = [
     "NonlinearQuery",
     "NotPrivateWarning",
     "StateQuery",
-    "Stream",
     "audit",
     "compare",
     "design",

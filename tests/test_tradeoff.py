@@ -29,7 +29,7 @@ def test_passes_through_the_optimal_and_the_kalman_filter(traffic, budget):
 def test_plot_shows_the_data_and_literal_labels(budget):
     curve = dpc.tradeoff_curve(WHITE, budget, points=3)
     _, ax = plt.subplots()
-    plot = curve.plot(ax, title=LABEL)
+    plot = curve.plot(ax, unit=LABEL)
     plot.figure.canvas.draw()  # Read as a formula, the label would fail here.
     assert isinstance(plot, ct.ControlPlot) and plot.axes[0, 0] is ax
     assert LABEL in ax.get_ylabel()

@@ -14,6 +14,8 @@ from ..runtime.responses import literal_text
 @contextmanager
 def drawing(ax: Axes | None) -> Iterator[Axes]:
     """The axes to draw on, new ones by default. Text set in this block stays literal."""
+    if not isinstance(ax, Axes | None):
+        raise TypeError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
     axes = plt.subplots(layout="constrained")[1] if ax is None else ax
     axes.grid(alpha=0.3)
     with literal_text():

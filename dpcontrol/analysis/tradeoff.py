@@ -5,11 +5,13 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..core.budget import Budget, checked_budget
 from ..core.checks import Array, frozen, whole
 from ..synthesis.h2hinf import state_queries
 from ..synthesis.optimal import frontier, noise_weight
+from .plots import control_plot, drawing
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,43 +35,20 @@ class TradeoffCurve:
     mse: Array | None
     labels: tuple[str, ...]
 
-    def plot(self, ax: Any = None, *, title: str | None = None) -> ct.ControlPlot:
-        """Plot the root mean squared error against the sensitivity.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            By default, a new figure.
-        title : str, optional
-
-        Returns
-        -------
-        control.ControlPlot
-        """
-        import matplotlib.pyplot as plt
-
-        if ax is not None and not isinstance(ax, plt.Axes):
-            raise TypeError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
+    def plot(self, ax: Axes | None = None, *, unit: str = "units of the output") -> ct.ControlPlot:
+        """Draw the root mean squared error against the sensitivity, which are both in `unit`."""
         x, error = self.sensitivity, np.sqrt(self.estimation_error)
-        with plt.rc_context(ct.rcParams):
-            ax = plt.subplots(layout="constrained")[1] if ax is None else ax
-            drawn = ax.plot(x, error, ".-", label="Before privacy noise")
+        with drawing(ax) as axes:
+            axes.plot(x, error, ".-", label="before privacy noise")
             if self.mse is not None:
                 total, best = np.sqrt(self.mse), self.mse.argmin()
-                drawn += ax.plot(x, total, ".-", label="With privacy noise")
-                drawn += ax.plot(x[best], total[best], "k*", markersize=11, label="Least error")
-            drawn += ax.plot(x[-1], error[-1], "ks", fillstyle="none", label="Kalman filter")
-            ax.update_datalim([(x[0], 0)])
-            ax.autoscale_view()
-            ax.set_ylim(bottom=0)
-            ax.grid(True)
-            legend = ax.legend()
-            ax.set_xlabel("Sensitivity")
-            ax.set_ylabel(f"RMS error of {', '.join(self.labels)}", parse_math=False)
-            ax.set_title("Error against sensitivity" if title is None else title, parse_math=False)
-        lines = np.empty((1, 1), dtype=object)
-        lines[0, 0] = drawn
-        return ct.ControlPlot(lines, np.array([[ax]]), ax.figure, legend=np.array([[legend]]))
+                axes.plot(x, total, ".-", label="with privacy noise")
+                axes.plot(x[best], total[best], "k*", markersize=11, label="least error")
+            axes.plot(x[-1], error[-1], "ks", fillstyle="none", label="Kalman filter")
+            axes.set_ylim(bottom=0)
+            axes.set_xlabel(f"Sensitivity [{unit}]")
+            axes.set_ylabel(f"RMSE of {', '.join(self.labels)} [{unit}]")
+        return control_plot(axes)
 
 
 def tradeoff_curve(

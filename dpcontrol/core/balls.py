@@ -24,11 +24,6 @@ def above(ball: arb) -> float:
     return number if arb(number) >= end else math.nextafter(number, math.inf)
 
 
-def below(ball: arb) -> float:
-    """The nearest float that is at most every point of `ball`."""
-    return -above(-ball)
-
-
 def root(square: arb) -> arb:
     """An upper bound on the root of a non-negative number, even if its ball reaches below 0."""
     return square.abs_upper().sqrt()

@@ -1,7 +1,7 @@
 """Connections, norms and coordinates of systems given as plain matrices."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -78,17 +78,23 @@ def gramian_factor(A: Array, B: Array, terms: int | None = None) -> Array | None
     with np.errstate(over="ignore", invalid="ignore"):
         for level in range(64 if terms is None else terms.bit_length()):
             if terms is not None and terms >> level & 1:
-                partial = _compressed(total, power @ partial)
+                partial = narrowed(total, power @ partial)
             if terms is None and np.abs(power).max() < 1e-20:
                 break
-            total, power = _compressed(total, power @ total), power @ power
+            total, power = narrowed(total, power @ total), power @ power
     factor = total if terms is None else partial
     return scales * (basis @ factor) if np.isfinite(factor).all() else None
 
 
-def _compressed(left: Array, right: Array) -> Array:
-    both = np.hstack([left, right])
+def narrowed(*blocks: Array) -> Array:
+    """A factor of ``M @ M.T`` that is no wider than tall, for M the blocks side by side."""
+    both = np.hstack(blocks)
     return np.transpose(np.linalg.qr(both.T, mode="r")) if both.shape[1] > len(both) else both
+
+
+def fingerprint(*matrices: Array) -> Hashable:
+    """Equal exactly for equal matrices. Adding zero turns -0.0 into 0.0."""
+    return tuple((matrix.shape, (matrix + 0.0).tobytes()) for matrix in matrices)
 
 
 def h2_squared(system: Matrices, horizon: int | None = None) -> float:

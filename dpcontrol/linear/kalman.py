@@ -82,13 +82,19 @@ def kalman_step(model: Model, covariance: Array) -> tuple[Gains, Array]:
     return Gains(gain, covariance @ C.T @ inverse, innovation), (following + following.T) / 2
 
 
+def whitener(covariance: Array) -> Array:
+    """Rows that give a signal unit covariance, leaving out combinations that are always zero."""
+    sizes = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    sizes[sizes == 0] = 1
+    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    kept = values > 1e-14 * len(values)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
+
+
 def symmetric_inverse(covariance: Array) -> Array:
     """A pseudo-inverse that does not depend on the units of the signals."""
-    sizes = np.sqrt(np.maximum(np.diag(covariance), 0))
-    sizes = np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)
-    values, vectors = np.linalg.eigh(covariance / sizes)
-    kept = values > 1e-14 * len(values)
-    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / sizes
+    rows = whitener(covariance)
+    return rows.T @ rows
 
 
 def has_settled(covariance: Array, steady: Array, tolerance: float = 1e-9) -> bool:

@@ -12,13 +12,13 @@ from ..core.checks import Array, whole
 from ..core.errors import DesignError
 from ..core.rounding import MOST_STEPS
 from ..core.systems import Matrices, connected
-from ..linear.algebra import summed
+from ..linear.algebra import fingerprint, summed
 from ..mechanism import Mechanism
 from ..queries import FilterQuery, Query, as_queries
 from .factorization.limits import least_cost
 from .factorization.parts import independent_parts
 from .factorization.realization import scaled
-from .factorization.search import factorizations, fingerprint
+from .factorization.search import factorizations
 from .progress import Progress
 
 
@@ -128,7 +128,7 @@ def _joint_filter(queries: Sequence[FilterQuery]) -> tuple[Matrices, list[Array]
     """
     alike: dict[object, list[int]] = {}
     for index, query in enumerate(queries):
-        alike.setdefault(fingerprint(query.matrices), []).append(index)
+        alike.setdefault(fingerprint(*query.matrices), []).append(index)
     widths = [queries[indices[0]].ninputs for indices in alike.values()]
     slots = np.hsplit(np.eye(sum(widths)), np.cumsum(widths)[:-1])
     filters = []

@@ -12,11 +12,11 @@ import numpy as np
 from ...core.checks import Array
 from ...core.errors import DesignError
 from ...core.systems import Matrices, connected
-from ...linear.algebra import gramian_factor, h2_squared, summed
+from ...linear.algebra import fingerprint, gramian_factor, h2_squared, summed
 from ...queries import FilterQuery, NonlinearQuery
 from ..progress import Progress
 from . import fixed_point
-from .problem import Design, Proposal, fingerprint, merged, require_at_most, split_columns
+from .problem import Design, Proposal, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_filter_sdp
 
 Query = FilterQuery | NonlinearQuery

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ...core.checks import Array
-from ...linear.algebra import block_diagonal, observable_rows, state_scales
+from ...linear.algebra import block_diagonal, narrowed, observable_rows, state_scales
 from ...linear.kalman import steady_kalman
 from ...linear.models import Model
 from ...queries import StateQuery
@@ -58,9 +58,7 @@ def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
 
 def _total(queries: Sequence[StateQuery]) -> Model:
     """The model of the sum, with no more noise inputs than it needs."""
-    noise = np.hstack([math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries])
-    if noise.shape[1] > len(noise):
-        noise = np.linalg.qr(noise.T)[1].T
+    noise = narrowed(*(math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries))
     B, D = np.split(noise, [queries[0].nstates])
     return queries[0].model._replace(B=B, D=D)
 

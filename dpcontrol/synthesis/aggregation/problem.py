@@ -42,11 +42,6 @@ def merged(
     return groups, owners
 
 
-def fingerprint(*matrices: Array) -> Hashable:
-    """Equal exactly for equal matrices. Adding zero turns -0.0 into 0.0."""
-    return tuple((matrix.shape, (matrix + 0.0).tobytes()) for matrix in matrices)
-
-
 def require_at_most(limit: int, size: int, what: str, instead: str | None = None) -> None:
     """Refuse a problem that would take too long, before any work is done on it."""
     if size > limit:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.errors import DesignError
-from ...linear.algebra import block_diagonal
+from ...linear.algebra import block_diagonal, fingerprint
 from ...queries import StateQuery
 from ..progress import Progress
 from . import interior_point
 from .kalman_error import KalmanError
 from .kinds import Kind, kind_of, unmixed
-from .problem import Design, Proposal, fingerprint, merged, require_at_most, split_columns
+from .problem import Design, Proposal, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_state_sdp
 
 MOST_STATES = 400

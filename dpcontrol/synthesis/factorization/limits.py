@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.systems import Matrices
-from .realization import balanced
+from ...linear.balancing import balanced
 from .spectrum import (
     TOLERANCE,
     ComplexArray,

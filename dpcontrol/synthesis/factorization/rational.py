@@ -7,9 +7,10 @@ import numpy as np
 
 from ...core.systems import Matrices
 from ...linear.algebra import spectral_radius
+from ...linear.balancing import balanced
 from .candidate import Factorization, decays, given_postfilter, given_prefilter
 from .limits import hardest_shares
-from .realization import balanced, column_energies, damped, scaled, transposed
+from .realization import column_energies, damped, scaled, transposed
 from .spectrum import Spectrum, spectrum_of_system
 from .square_root import square_roots
 

@@ -1,4 +1,4 @@
-"""Balancing, and small transformations of state-space systems."""
+"""Small transformations of state-space systems."""
 
 from collections.abc import Iterator
 
@@ -7,8 +7,7 @@ import numpy as np
 from ...core.checks import Array
 from ...core.systems import Matrices
 from ...linear.algebra import gramian_factor
-
-_ROUNDING = 1e-11  # In a Hankel singular value, relative to the largest.
+from ...linear.balancing import balanced, truncated
 
 
 def transposed(sys: Matrices) -> Matrices:
@@ -47,30 +46,12 @@ def column_energies(sys: Matrices, horizon: int | None) -> Array:
     return np.sum(D**2, axis=0) + np.sum((observe.T @ B) ** 2, axis=0)
 
 
-def balanced(sys: Matrices, negligible: float = 0.0) -> Matrices:
-    """Balance a stable system, and drop the states of `negligible` Hankel singular value."""
-    return _balance(sys, sys, negligible)
-
-
 def reductions(sys: Matrices) -> Iterator[Matrices]:
     """Approximations of a minimum-phase system, lowest order first.
 
     This is balanced stochastic truncation: the error is relative, so the inverse is approximated
     as well as the system, and both stay stable.
     """
-    A, B, C, D = _balance(sys, inverted(sys), 1e-6)
-    for order in np.unique(np.round(np.geomspace(1, len(A) + 1, 30)).astype(int)) - 1:
-        yield Matrices(A[:order, :order], B[:order], C[:, :order], D)
-
-
-def _balance(sys: Matrices, observed: Matrices, negligible: float) -> Matrices:
-    """Make the controllability of `sys` and the observability of `observed` equal and diagonal."""
-    reach, observe = gramian_factor(sys.A, sys.B), gramian_factor(observed.A.T, observed.C.T)
-    if reach is None or observe is None:
-        raise np.linalg.LinAlgError("only a stable system can be balanced")
-    left, values, right = np.linalg.svd(observe.T @ reach, full_matrices=False)
-    kept = values > max(negligible, _ROUNDING * values.max(initial=0.0))
-    scale = values[kept] ** -0.5
-    project = (observe @ left[:, kept] * scale).T
-    embed = reach @ right[kept].T * scale
-    return Matrices(project @ sys.A @ embed, project @ sys.B, sys.C @ embed, sys.D)
+    whole = balanced(sys, 1e-6, observed=inverted(sys))
+    for order in np.unique(np.round(np.geomspace(1, len(whole.A) + 1, 30)).astype(int)) - 1:
+        yield truncated(whole, order)

@@ -8,6 +8,7 @@ from ...core.checks import Array
 from ...core.fir import is_shift_register
 from ...core.response import MOST_STATES
 from ...core.systems import Matrices, static
+from ...linear.algebra import fingerprint
 from .candidate import Factorization, priced
 from .limits import least_cost
 from .long_fir import fir_factorizations
@@ -26,17 +27,12 @@ def factorizations(
     """Pairs (G, H) of finite cost for F, best first; the later ones are easier to certify."""
     found: dict[object, list[Factorization]] = {}
     for part in parts:
-        if (key := fingerprint(part.sys)) not in found:
+        if (key := fingerprint(*part.sys)) not in found:
             found[key] = _shortlist(part.sys, horizon, len(parts))
-    choices = list(zip(*(found[fingerprint(part.sys)] for part in parts), strict=True))
+    choices = list(zip(*(found[fingerprint(*part.sys)] for part in parts), strict=True))
     for choice in sorted(choices, key=lambda choice: sum(map(_cost_to_run, choice))):
         if all(0 < each.cost < np.inf for each in choice):
             yield joined(F, parts, choice)
-
-
-def fingerprint(sys: Matrices) -> object:
-    """A key that equal realizations share."""
-    return sys.D.shape, *(matrix.tobytes() for matrix in sys)
 
 
 def _cost_to_run(each: Factorization) -> float:

@@ -15,9 +15,10 @@ import scipy.optimize
 from ...core.checks import Array
 from ...core.systems import Matrices, static
 from ...linear.algebra import summed
+from ...linear.balancing import balanced
 from ...linear.kalman import steady_kalman
 from ...linear.models import Model
-from .realization import balanced, quotient, reductions, scaled, transposed
+from .realization import quotient, reductions, scaled, transposed
 from .spectrum import Spectrum, singular_values
 
 _TERMS = (1, 2, 3, 4, 6, 8, 11, 16)

@@ -16,6 +16,7 @@ import numpy as np
 from ...core.checks import Array
 from ...core.gain import gain_of, response_of
 from ...core.systems import Matrices, connected
+from ...linear.algebra import narrowed
 from ...linear.kalman import steady_kalman
 from ...linear.models import Model
 from ...queries import StateQuery
@@ -70,8 +71,8 @@ def balance(query: StateQuery, extra_noise: float, *, predictor: bool) -> Balanc
     states = _covariance_root(reference.covariance)
     measurements = _whitener(np.hstack([C @ states, noisier.D]))
     error = math.sqrt(max(reference.mse, _VARIANCE_FLOOR * np.sum((L @ states) ** 2))) or 1.0
-    noise = _fewest_columns(np.vstack([np.linalg.solve(states, B), measurements @ D]))
-    deviation = _fewest_columns(measurements @ E)
+    noise = narrowed(np.vstack([np.linalg.solve(states, B), measurements @ D]))
+    deviation = narrowed(measurements @ E)
     least_gain = _GAIN_FLOOR * error * float(np.linalg.norm(deviation, 2))
     return Balanced(
         query=query,
@@ -110,8 +111,3 @@ def _whitener(rows: Array) -> Array:
     axes, lengths, _ = np.linalg.svd(rows / scales[:, None], full_matrices=False)
     kept = lengths > _RANK_TOLERANCE * lengths[0]
     return (axes[:, kept] / lengths[kept]).T / scales
-
-
-def _fewest_columns(matrix: Array) -> Array:
-    """A factor of ``matrix @ matrix.T``, all that the norms depend on, no wider than tall."""
-    return np.linalg.qr(matrix.T).R.T

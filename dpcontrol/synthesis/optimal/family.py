@@ -12,8 +12,8 @@ import numpy as np
 from ...core.checks import Array
 from ...core.errors import DesignError
 from ...core.systems import Matrices, static
-from ...linear.algebra import frequency_response, series
-from ...linear.kalman import steady_kalman
+from ...linear.algebra import frequency_response, narrowed, series
+from ...linear.kalman import steady_kalman, whitener
 from ...linear.models import Model
 from ...queries import StateQuery
 from .basis import FINE, Complex, Grid, grid_for, poles_of
@@ -39,9 +39,9 @@ class Kind(NamedTuple):
     def of(cls, query: StateQuery) -> "Kind":
         A, B, C, D, L = query.model
         spread, directions = math.sqrt(query.count), query.adjacency.deviation
-        noise = spread * _narrowed(np.vstack([B, D]))
+        noise = spread * narrowed(np.vstack([B, D]))
         model = Model(A, noise[: len(A)], C, noise[len(A) :], L)
-        return cls(model, query.bound * _narrowed(directions))
+        return cls(model, query.bound * narrowed(directions))
 
     def disturbed_by(self, shaping: Matrices) -> Model:
         """The model whose protected signal also carries white noise passed through `shaping`."""
@@ -94,7 +94,7 @@ class Family:
         white = math.sqrt(power / directions) * np.eye(directions)
         kalman = steady_kalman(kind.disturbed_by(static(white)))
         F, G, H, K = kalman.filter
-        whiten = _whitener(kalman.innovation)
+        whiten = whitener(kalman.innovation)
         self.kind, self.poles = kind, poles_of(F)
         self.outputs, self.innovations = len(H), len(whiten)
         self.centre = static(np.zeros((len(H), len(whiten))))
@@ -149,17 +149,3 @@ def nearby_family(kind: Kind, objective: Objective) -> Family:
             break
         best, least = family, cost
     return best
-
-
-def _narrowed(matrix: Array) -> Array:
-    """A factor of ``matrix @ matrix.T``, on which alone the norms depend, no wider than tall."""
-    return np.linalg.qr(matrix.T)[1].T if matrix.shape[1] > len(matrix) else matrix
-
-
-def _whitener(covariance: Array) -> Array:
-    """Rows that give a signal unit covariance, leaving out combinations that are always zero."""
-    sizes = np.sqrt(np.diag(covariance))
-    sizes = np.where(sizes > 0, sizes, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    kept = values > 1e-14 * len(values)
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes

@@ -10,11 +10,12 @@ import numpy as np
 
 from ...core.systems import Matrices, static
 from ...linear.algebra import frequency_response
+from ...linear.balancing import balanced, truncated
 from . import basis
 from .basis import COARSE, FINE, NO_POLES, Complex, extended, order_of, poles_of
 from .bound import least_error, shaping_filter
 from .family import Family, Kind, Objective, Samples, nearby_family
-from .reduction import balanced, dominant_poles, shortest, truncated
+from .reduction import NEGLIGIBLE, dominant_poles, shortest
 from .splitting import Fit, minimize, power_of
 
 _ROUNDING = 1e-8
@@ -140,7 +141,7 @@ def _reduced(
     families: Sequence[Family], full: Sequence[Matrices], objective: Objective
 ) -> list[Matrices]:
     """The filters, without the states of Q that do not earn their place."""
-    longest = [truncated(balanced(Q), _MOST_ADDED_STATES) for Q in full]
+    longest = [truncated(balanced(Q, relative=NEGLIGIBLE), _MOST_ADDED_STATES) for Q in full]
     errors, sensitivities = zip(*map(Family.norms, families, longest), strict=True)
     total, peak = sum(errors), max(sensitivities)
     cost = objective.cost(total, peak)
