@@ -1,8 +1,10 @@
 """Secure noise, the import, and whether each compiled dependency pays."""
 
+import compileall
 import subprocess
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import control as ct
 import mpmath
@@ -33,11 +35,15 @@ def _noise() -> Iterator[Row]:
 
 
 def _import() -> Iterator[Row]:
-    def load(package: str) -> None:
-        subprocess.run([sys.executable, "-c", f"import {package}"], check=True)
-
-    ratio = time_ratio(lambda: load("dpcontrol"), lambda: load("control"), repeat=9)
-    yield at_most("import dpcontrol: time / import control", ratio, 1.1)
+    """dpcontrol imports control, so one fresh process times both."""
+    # pip compiles what it installs, so give a checkout its bytecode too.
+    compileall.compile_dir(Path(dpc.__file__).parent, quiet=1)
+    program = (
+        "from time import perf_counter as now; start = now(); import control; "
+        "peer = now() - start; import dpcontrol; print((now() - start) / peer)"
+    )
+    ratios = [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(9)]
+    yield at_most("import dpcontrol: time / import control", float(np.median(ratios)), 1.1)
 
 
 def _dependencies() -> Iterator[Row]:

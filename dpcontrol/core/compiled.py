@@ -120,12 +120,17 @@ def run_prefilters(
                 store(current, 2 * (states + signal) + 1, low)
             for row in range(states + outputs):
                 high = low = zeros()
-                for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                start = np.uint64(starts[row])
+                for entry in range(start, np.uint64(starts[row + 1])):
                     factor, column = load(values, entry), 2 * columns[entry]
                     product = factor * load(current, column)
                     lost = fma(factor, load(current, column), zeros() - product)
-                    high, error = _two_sum(high, product)
-                    low = low + (error + fma(factor, load(current, column + 1), lost))
+                    lost = fma(factor, load(current, column + 1), lost)
+                    if entry == start:
+                        high, low = product, lost
+                    else:
+                        high, error = _two_sum(high, product)
+                        low = low + (error + lost)
                 if row < states:
                     high, low = _two_sum(high, low)
                     store(state, row, high)

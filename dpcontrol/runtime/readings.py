@@ -39,8 +39,8 @@ def per_query(data: Any, kinds: Sequence[Kind], listed: bool) -> Sequence[Any]:
 
 
 def read_block(data: Any, kind: Kind, columns: LongColumns, may_lack: bool) -> Block:
-    if isinstance(data, np.ndarray) and columns == (None, None, None):
-        return Block(with_time_axis(as_array(data, kind.name), kind))
+    if type(data) is np.ndarray and columns == (None, None, None):
+        return Block(with_time_axis(data, kind))
     pandas = sys.modules.get("pandas")
     is_table = pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
     if columns != (None, None, None):

@@ -1,5 +1,6 @@
 """The error of the Kalman filter behind an aggregation matrix, and its derivatives."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,11 +91,11 @@ class KalmanError:
         K, H = self.gain[:, :rows], self._H[:, :rows]
         # How the filter's two gains respond when the noise covariance grows by `change`.
         K_change, H_change = K @ change, H @ change
-        seen = self._lyapunov.forward(K_change @ K.T) @ C.T @ self._precision
+        seen = self._lyapunov.rough(K_change @ K.T) @ C.T @ self._precision
         dK = self._costate @ (loop @ seen - K_change @ self._precision[:rows])
         dH = self._missed @ seen - H_change @ self._precision[:rows]
         dH *= not self.population.predictor
-        costate = self._lyapunov.backward(C.T @ (dK.T @ loop + dH.T @ self._missed))
+        costate = self._lyapunov.rough(C.T @ (dK.T @ loop + dH.T @ self._missed), dual=True)
         retuning = (dK.T @ K + dH.T @ H)[:rows] - K.T @ costate @ K
         return 2 * symmetric(self.descent @ change + retuning)
 
@@ -128,3 +129,16 @@ class _Lyapunov:
         for power in self._powers:
             Q = Q + power.T @ Q @ power
         return Q
+
+    @cached_property
+    def _singles(self) -> list[Array]:
+        kept = (power for power in self._powers if np.abs(power).max() > 1e-3)
+        return [np.where(np.abs(power) < 1e-12, 0, power).astype(np.float32) for power in kept]
+
+    def rough(self, Q: Array, dual: bool = False) -> Array:
+        """`forward`, or `backward` if `dual`, in single precision: enough to steer by."""
+        size = np.abs(Q).max() or 1.0
+        X = (Q / size).astype(np.float32)
+        for power in self._singles:
+            X += power.T @ X @ power if dual else power @ X @ power.T
+        return size * X.astype(float)
