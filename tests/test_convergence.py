@@ -87,3 +87,16 @@ def test_smoothing_lowers_the_error(designer, traffic, budget):
 def test_smoothing_needs_a_model(budget):
     with pytest.raises(ValueError, match="StateQuery"):
         dpc.design(total(), budget).smooth(np.ones(5))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_smoothing_two_outputs_that_come_from_one_channel(seed, budget):
+    generator = np.random.default_rng(seed)
+    A, B, C, L = (generator.normal(size=(rows, 4)) for rows in (4, 4, 1, 2))
+    A *= 0.95 / abs(np.linalg.eigvals(A)).max()
+    query = dpc.StateQuery(ct.ss(A, B, C, 0, True), L, bound=1, count=3)
+    mechanism = dpc.two_stage(query, budget)
+    readings, truth = dpc.simulate(query, 800, rng=generator)
+    released = mechanism.release(readings, rng=generator)
+    smoothed = mechanism.smooth(released)
+    assert np.linalg.norm(smoothed.y - truth.y) < np.linalg.norm(released.y - truth.y)

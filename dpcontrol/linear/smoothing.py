@@ -16,6 +16,8 @@ from .estimation import ErrorGroup, Estimation
 from .kalman import kalman_step, steady_kalman, symmetric_inverse
 from .models import Model, stacked, visible_part
 
+_BLUR = 1e-7
+
 
 def smooth(estimation: Estimation, released: Array, inputs: Array) -> Array:
     """The conditional mean of ``L x`` at each step, given all of (outputs, time) `released`."""
@@ -35,7 +37,7 @@ def smooth(estimation: Estimation, released: Array, inputs: Array) -> Array:
     history = []
     models = _joint_models(wanted.model, groups, extra)
     for model, measured, known in zip(models, released.T, inputs.T, strict=False):
-        gains, following = kalman_step(model, covariance)
+        gains, following = kalman_step(_blurred(model, covariance), covariance)
         surprise = measured - model.C @ state
         weighted = model.C.T @ symmetric_inverse(gains.innovation) @ surprise
         history.append((model, model.L @ state, model.L @ covariance, gains.gain, weighted))
@@ -46,6 +48,19 @@ def smooth(estimation: Estimation, released: Array, inputs: Array) -> Array:
         adjoint = weighted + model.A.T @ adjoint - model.C.T @ (gain.T @ adjoint)
         smoothed[:, step] = predicted + spread @ adjoint
     return smoothed
+
+
+def _blurred(model: Model, covariance: Array) -> Model:
+    """The model with a trace of noise on each output.
+
+    Outputs that come from fewer channels determine each other. If they were taken as exact, their
+    rounding errors could grow without bound.
+    """
+    _, B, C, D, _ = model
+    surprise = np.abs(np.sum(C @ covariance * C, axis=1)) + np.sum(D**2, axis=1)
+    cancelled = np.sum(np.abs(C) @ np.abs(covariance) * np.abs(C), axis=1)
+    blur = np.diag(np.sqrt(_BLUR * surprise + _BLUR**2 * cancelled))
+    return model._replace(B=np.hstack([B, np.zeros((len(B), len(C)))]), D=np.hstack([D, blur]))
 
 
 def _prior(group: ErrorGroup) -> Array:
