@@ -31,7 +31,7 @@ def best_time(function: Callable[[], object], repeat: int = 3) -> float:
     return min(times)
 
 
-def time_ratio(ours: Callable[[], object], peer: Callable[[], object], repeat: int = 7) -> float:
+def time_ratio(ours: Callable[[], object], peer: Callable[[], object], repeat: int = 21) -> float:
     """Our best time over the peer's. Their runs alternate, so that both meet the same load."""
     times = [(best_time(ours, 1), best_time(peer, 1)) for _ in range(repeat)]
     return min(time for time, _ in times) / min(time for _, time in times)

@@ -68,10 +68,10 @@ def _timed(function: Callable[[], Any], repeat: int = 1) -> tuple[Any, float]:
 def run() -> list[Row]:
     dpc.two_stage(family(2), BUDGET, method="sdp")  # Imports are not part of the comparison.
     published, ours = {}, {}
-    for solver in ("cvxopt", "qics"):
-        optimum, published[solver] = _timed(partial(published_sdp, 20, solver))
+    for solver, repeat in (("cvxopt", 1), ("qics", 5)):
+        optimum, published[solver] = _timed(partial(published_sdp, 20, solver), repeat)
         design = partial(dpc.two_stage, family(20), BUDGET, method="sdp", solver=solver)
-        _, ours[solver] = _timed(design)
+        _, ours[solver] = _timed(design, repeat)
     peers = {"the published SDP": published, "method='sdp'": ours}
 
     cars = [traffic(count) for count in (1, 10**6)]
@@ -82,7 +82,7 @@ def run() -> list[Row]:
         at_most("design on traffic: seconds", choosing, 1),
     ]
     seconds = {}
-    for n, most, repeat in ((20, 1.001 * optimum, 3), (100, 40.0, 2), (200, 70.5, 1)):
+    for n, most, repeat in ((20, 1.001 * optimum, 25), (100, 40.0, 5), (200, 70.5, 1)):
         mechanism, seconds[n] = _timed(partial(dpc.two_stage, family(n), BUDGET), repeat)
         mse, gap = mechanism.mse, 100 * mechanism.details["gap"]
         work = f"two-stage, {n} different users"
