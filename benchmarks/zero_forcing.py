@@ -28,7 +28,7 @@ def _design(sys: ct.TransferFunction, horizon: int | None = None) -> tuple[float
     mechanism = dpc.zero_forcing(dpc.FilterQuery(sys, bound=1, norm=1), BUDGET, horizon=horizon)
     note = f"prefilter of order {mechanism.prefilters[0].nstates}"
     return (
-        mechanism.mse / BUDGET.noise_multiplier** 2,
+        mechanism.mse / BUDGET.noise_multiplier**2,
         f"{note}, {time.process_time() - start:.1f} s",
     )
 
