@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import control as ct
+import numpy as np
 
 import dpcontrol as dpc
 
@@ -47,3 +48,12 @@ def at_least(work: str, measured: float, limit: float, note: str = "") -> Row:
 
 def traffic(count: int = 200, clip: tuple[float, float] | None = None) -> dpc.StateQuery:
     return dpc.StateQuery(CAR, [[0, 1 / count]], private=[0], bound=100, count=count, clip=clip)
+
+
+def random_query(states: int, seed: int, *, bound: float, noise: float) -> dpc.StateQuery:
+    """A stable model with two signals measured in this `noise`, and one published output."""
+    rng = np.random.default_rng(seed)
+    A, B, C, L = (rng.normal(size=(rows, states)) for rows in (states, states, 2, 1))
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    B, D = np.hstack([B, np.zeros((states, 2))]), noise * np.eye(2, states + 2, states)
+    return dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, bound=bound, count=10)

@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
-import control as ct
 import numpy as np
 import picos
 
@@ -17,26 +16,17 @@ from dpcontrol.synthesis.lmi.problem import Problem
 from dpcontrol.synthesis.lmi.theorems import THEOREMS
 from dpcontrol.synthesis.solvers import choose_solver, effective_unknowns, solve
 
-from .harness import Row, at_least, at_most, best_time, traffic
+from .harness import Row, at_least, at_most, best_time, random_query, traffic
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
 OPEN_SOLVERS = ("cvxopt", "qics")
-
-
-def random_query(states: int, seed: int = 0) -> dpc.StateQuery:
-    """A stable plant with two measurements."""
-    rng = np.random.default_rng(seed)
-    A, B, C, L = (rng.normal(size=(rows, states)) for rows in (states, states, 2, 1))
-    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
-    B, D = np.hstack([B, np.zeros((states, 2))]), np.eye(2, states + 2, states)
-    return dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, bound=5, count=10)
 
 
 def random_sdp(
     method: str, states: int, seed: int = 0, factor: float = 1, kinds: int = 1
 ) -> picos.Problem:
     """A theorem's LMIs for `kinds` different plants, at `factor` times the natural scaling."""
-    queries = [random_query(states, seed + kind) for kind in range(kinds)]
+    queries = [random_query(states, seed + kind, bound=5, noise=1) for kind in range(kinds)]
     problem = Problem(queries, THEOREMS[method], BUDGET.noise_multiplier)
     return problem.program([factor * alpha for alpha in problem.natural_scalings()]).sdp
 

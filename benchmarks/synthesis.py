@@ -1,23 +1,12 @@
 """The optimal filter: its error on the traffic example, and its speed against Theorem 5."""
 
-import control as ct
 import numpy as np
 
 import dpcontrol as dpc
 
-from .harness import Row, at_least, at_most, best_time, traffic
+from .harness import Row, at_least, at_most, best_time, random_query, traffic
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
-
-
-def random_query(states: int, seed: int) -> dpc.StateQuery:
-    """A stable model with two measured signals and one published output."""
-    rng = np.random.default_rng(seed)
-    A = rng.normal(size=(states, states))
-    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
-    B = np.hstack([rng.normal(size=(states, states)), np.zeros((states, 2))])
-    sys = ct.ss(A, B, rng.normal(size=(2, states)), 0.5 * np.eye(2, states + 2, states), dt=1)
-    return dpc.StateQuery(sys, rng.normal(size=(1, states)), bound=20, count=10)
 
 
 def traffic_rows() -> list[Row]:
@@ -33,7 +22,7 @@ def traffic_rows() -> list[Row]:
 
 def speed_row(seed: int) -> Row:
     """The whole optimal design against one solve, at the scaling that a search finds best."""
-    query = random_query(12, seed)
+    query = random_query(12, seed, bound=20, noise=0.5)
     optimal, searched = (dpc.h2hinf_synthesis(query, BUDGET, method=m) for m in ("optimal", "lmi"))
     once = {"method": "lmi", "scaling": searched.details["scaling"]}
     ours = best_time(lambda: dpc.h2hinf_synthesis(query, BUDGET))

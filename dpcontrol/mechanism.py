@@ -12,7 +12,7 @@ import control as ct
 import numpy as np
 
 from .core.budget import Budget, checked_budget
-from .core.channel import Channel, Source
+from .core.channel import Channel, Source, checked_horizon
 from .core.checks import finite_array, flag, real, whole
 from .core.errors import NotPrivateWarning
 from .core.noise import RandomBits, Seed, generator_from
@@ -24,7 +24,7 @@ from .linear.estimation import with_kalman, with_postfilter
 from .linear.frozen import FrozenStateSpace, Immutable
 from .linear.models import total_of
 from .linear.settling import steps_to_follow, steps_to_forget
-from .queries import NonlinearQuery, StateQuery, as_queries
+from .queries import NonlinearQuery, StateQuery, as_queries, known_input_count
 from .runtime import files
 from .runtime.arrays import Kind
 from .runtime.halves import aggregator_half, device_half
@@ -113,7 +113,7 @@ class Mechanism(Immutable, PrivacyCurve):
     ) -> None:
         self.queries, self.budget = as_queries(queries), checked_budget(budget)
         self.local, self.name = flag("local", local), str(name)
-        self.horizon = None if horizon is None else whole("horizon", horizon)
+        self.horizon = checked_horizon(horizon)
         self.lower_bound = None if lower_bound is None else real("lower_bound", lower_bound)
         self.details = MappingProxyType({str(k): _detail(v) for k, v in (details or {}).items()})
         self._devices: dict[int, Pipeline] = {}
@@ -129,7 +129,7 @@ class Mechanism(Immutable, PrivacyCurve):
         self.reading_limit = min(intake.limit for intake in channel.intakes)
 
         models = [query for query in self.queries if isinstance(query, StateQuery)]
-        known = max((len(query.known_inputs) for query in models), default=0)
+        known = known_input_count(self.queries)
         plants = [total_of(query.plant, query.count, known) for query in models]
         if isinstance(after, str):
             self._estimation = with_kalman(

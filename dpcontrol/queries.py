@@ -13,11 +13,9 @@ from .core.balls import above
 from .core.budget import Budget
 from .core.checks import Array, finite_array, frozen, positive, whole
 from .core.errors import DesignError
-from .core.gain import gain_of, response_of
 from .core.systems import (
     Matrices,
     common_timebase,
-    connected,
     float_matrices,
     require_discrete,
     static,
@@ -52,9 +50,8 @@ class _Query:
             self.clip = low, high
 
     def _sensitivity_through(self, prefilter: Matrices) -> float:
-        response = response_of(connected(prefilter), self.adjacency.deviation, None)
         with ctx.workprec(128):
-            return above(arb(self.adjacency.bound) * gain_of(response, self.adjacency.norm))
+            return above(arb(self.adjacency.bound) * self.adjacency.gain_through(prefilter))
 
     def _protection(self, subject: str, norm: float) -> str:
         clipping = "" if self.clip is None else f"; readings are clipped to {self.clip}"
@@ -360,6 +357,11 @@ def as_queries(queries: Any) -> tuple[Any, ...]:
 
 def timebase_of(queries: Sequence[Query]) -> float | bool:
     return common_timebase((f"query {index}", query.dt) for index, query in enumerate(queries))
+
+
+def known_input_count(queries: Sequence[Query]) -> int:
+    """How many public inputs the participants share."""
+    return max(len(query.known_inputs) if isinstance(query, StateQuery) else 0 for query in queries)
 
 
 def _check_models(queries: Sequence[StateQuery]) -> None:

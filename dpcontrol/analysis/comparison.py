@@ -36,8 +36,9 @@ class Comparison:
 
     def __init__(self, title: str, baseline: Row, tried: Sequence[Attempt]) -> None:
         self._title, self._tried = title, tried
-        found = sorted((row for row in map(_row, tried) if row.mechanism), key=lambda row: row[1:2])
-        self._rows = (baseline, *found, *(row for row in map(_row, tried) if not row.mechanism))
+        rows = [_row(attempt) for attempt in tried]
+        found = sorted((row for row in rows if row.mechanism), key=lambda row: row.rmse or 0.0)
+        self._rows = (baseline, *found, *(row for row in rows if not row.mechanism))
 
     @property
     def best(self) -> Mechanism:

@@ -8,7 +8,14 @@ import numpy as np
 from ..core.checks import Array, whole
 from ..core.noise import Seed, generator_from
 from ..linear.sampling import covariance_factor
-from ..queries import FilterQuery, NonlinearQuery, StateQuery, as_queries, timebase_of
+from ..queries import (
+    FilterQuery,
+    NonlinearQuery,
+    StateQuery,
+    as_queries,
+    known_input_count,
+    timebase_of,
+)
 from ..runtime.arrays import Fault
 from ..runtime.nonlinear import NonlinearFront
 from ..runtime.postprocessing import Postprocessor
@@ -53,7 +60,7 @@ def simulate(queries: Any, steps: int, *, inputs: Any = None, rng: Seed = None) 
     ((30, 500), (500,))
     """
     listed, steps, generator = as_queries(queries), whole("steps", steps), generator_from(rng)
-    known = max((len(q.known_inputs) for q in listed if isinstance(q, StateQuery)), default=0)
+    known = known_input_count(listed)
     drive = read_inputs(inputs, known, steps)
     time = np.arange(steps, dtype=float) * timebase_of(listed)
     readings, truth = [], np.zeros((len(listed[0].labels), steps))

@@ -10,7 +10,8 @@ from flint import arb, ctx
 
 from .balls import above
 from .checks import Array, frozen, positive, real, real_array, whole
-from .gain import matrix_gain
+from .gain import gain_of, matrix_gain, response_of
+from .systems import Matrices, connected
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,10 @@ class Adjacency:
             return self.directions
         moving = self.directions.any(axis=1)
         return frozen(identity[:, moving] * matrix_gain(self.directions))
+
+    def gain_through(self, prefilter: Matrices) -> float:
+        """An upper bound on the gain from an allowed change to the output; may be infinite."""
+        return gain_of(response_of(connected(prefilter), self.deviation, None), self.norm)
 
 
 def checked_adjacency(bound: Any, norm: Any, directions: Array, clip: Any) -> Adjacency:

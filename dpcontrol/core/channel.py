@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .adjacency import Adjacency
 from .balls import above
 from .budget import Budget
-from .checks import Array, frozen
+from .checks import Array, frozen, whole
 from .errors import DesignError
 from .gain import gain_of, response_of
 from .noise import RandomBits, add_noise, calibrated_sigma, kernels, noise_scales
@@ -75,8 +75,7 @@ class Channel:
         local: bool = False,
         least_change: float = 0.0,
     ) -> None:
-        if horizon is not None and horizon > MOST_STEPS:
-            raise ValueError(f"horizon must be at most 2**36 steps, got {horizon}")
+        horizon = checked_horizon(horizon)
         self.sources, self.horizon = tuple(sources), horizon
         self.most_steps = horizon or MOST_STEPS
         self.width = len(sources[0].prefilter.D)
@@ -136,7 +135,7 @@ class Channel:
 
         No noise is drawn until `feed` has accepted every reading.
         """
-        check_horizon(state.steps + steps, self.most_steps)
+        require_within_horizon(state.steps + steps, self.most_steps)
         values = np.zeros((2, self.width, steps))
         after = tuple([prefilter.copy() for prefilter in state.prefilters])
         for batch, prefilter in zip(self._batches, after, strict=True):
@@ -166,7 +165,14 @@ class Channel:
         return state._replace(steps=steps)
 
 
-def check_horizon(steps: int, most_steps: int) -> None:
+def checked_horizon(horizon: object) -> int | None:
+    steps = None if horizon is None else whole("horizon", horizon)
+    if steps is not None and steps > MOST_STEPS:
+        raise ValueError(f"horizon must be at most 2**36 steps, got {steps}")
+    return steps
+
+
+def require_within_horizon(steps: int, most_steps: int) -> None:
     if steps > most_steps:
         raise ValueError(
             f"this would run to step {steps}, past the horizon of {most_steps} steps that the "

@@ -10,7 +10,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..core.channel import Channel, check_horizon
+from ..core.channel import Channel, require_within_horizon
 from ..core.checks import Array
 from ..core.systems import Matrices
 from ..linear.algebra import summed
@@ -33,7 +33,7 @@ def simulation_block(
 
     def evaluate(x: Array, u: Array) -> tuple[Array, Array]:
         step = max(round(x[0]), 0)
-        check_horizon(step + 1, channel.most_steps)
+        require_within_horizon(step + 1, channel.most_steps)
         while len(seen) <= step and (not seen or seen[-1] is not pipeline.post.system):
             seen.append(next(upcoming))
         after = seen[min(step, len(seen) - 1)]

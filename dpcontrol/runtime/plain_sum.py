@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.channel import ChannelState, Feed, check_horizon
+from ..core.channel import ChannelState, Feed, require_within_horizon
 from ..core.checks import Array
 from ..core.noise import RandomBits
 
@@ -39,7 +39,7 @@ class PlainSum:
     def run(
         self, state: ChannelState, feed: Feed, steps: int, bits: RandomBits
     ) -> tuple[Array, ChannelState]:
-        check_horizon(state.steps + steps, self._most_steps)
+        require_within_horizon(state.steps + steps, self._most_steps)
         values = np.zeros((self.width, steps))
         for index, rows in enumerate(self._slots):
             totals = np.zeros((2, len(rows), steps))

@@ -1,6 +1,7 @@
 """The paper's two architectures: noise at the input, or at the output."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def input_perturbation(
     37.31
     """
     listed = as_queries(queries)
-    compensate, predictor = flag("compensate", compensate), flag("predictor", predictor)
+    compensate, predictor = flag("compensate", compensate), checked_predictor(predictor, listed)
     # One sigma serves all, so scale each signal up to the largest sensitivity.
     sizes = [q.adjacency.bound * float(np.linalg.norm(q.adjacency.deviation, 2)) for q in listed]
     scales = [max(sizes) / size for size in sizes]
@@ -98,8 +99,8 @@ def output_perturbation(
     >>> round(dpc.output_perturbation(total, dpc.Budget(1, 1e-5)).rmse, 2)
     3.73
     """
-    predictor = flag("predictor", predictor)
     listed = as_queries(queries)
+    predictor = checked_predictor(predictor, listed)
     prefilters = [_own_filter(query, predictor) for query in listed]
     if not isinstance(listed[0], StateQuery):
         prefilters = list(map(conditioned, prefilters))
@@ -108,12 +109,16 @@ def output_perturbation(
     )
 
 
+def checked_predictor(predictor: Any, queries: Sequence[Query]) -> bool:
+    if flag("predictor", predictor) and not isinstance(queries[0], StateQuery):
+        raise ValueError("predictor=True needs the model of a StateQuery; a filter runs as given")
+    return bool(predictor)
+
+
 def _own_filter(query: Query, predictor: bool) -> Matrices:
     """The filter that one would run without privacy."""
     if isinstance(query, StateQuery):
         return steady_kalman(query.model, predictor).filter
-    if predictor:
-        raise ValueError("predictor=True needs the model of a StateQuery; a filter runs as given")
     return query.matrices
 
 

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..core.budget import Budget, checked_budget
-from ..core.checks import flag, whole
+from ..core.channel import checked_horizon
+from ..core.checks import flag
 from ..core.errors import DesignError
 from ..mechanism import Mechanism
 from ..queries import Query, StateQuery, as_queries
@@ -78,7 +79,7 @@ def attempts(
 ) -> Iterator[Attempt]:
     """Run the designers, from the one that needs the least trust on."""
     listed, budget, trusted = as_queries(queries), checked_budget(budget), flag("trusted", trusted)
-    horizon = None if horizon is None else whole("horizon", horizon)
+    horizon = checked_horizon(horizon)
     designers: dict[str, Callable[..., Mechanism]] = {
         "input perturbation": partial(input_perturbation, horizon=horizon),
         "output perturbation": partial(output_perturbation, horizon=horizon),

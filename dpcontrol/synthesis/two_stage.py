@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..core.budget import Budget, checked_budget
-from ..core.checks import flag, whole
+from ..core.channel import checked_horizon
 from ..core.errors import DesignError
 from ..mechanism import Mechanism
 from ..queries import StateQuery, as_queries
 from .aggregation import filters, states
 from .aggregation.problem import Design, Proposal
-from .perturbation import input_perturbation
+from .perturbation import checked_predictor, input_perturbation
 from .progress import Progress
 from .solvers import choose_solver
 
@@ -74,16 +74,14 @@ def two_stage(
     0.4934
     """
     listed, multiplier = as_queries(queries), checked_budget(budget).noise_multiplier
-    predictor = flag("predictor", predictor)
-    horizon = None if horizon is None else whole("horizon", horizon)
+    predictor = checked_predictor(predictor, listed)
+    horizon = checked_horizon(horizon)
     if not isinstance(method, str) or method not in ("auto", "sdp"):
         raise ValueError(f"method must be 'auto' or 'sdp', got {method!r}")
     if solver is not None:
         choose_solver(solver)
     if isinstance(listed[0], StateQuery):
         propose = partial(states.propose, predictor=predictor)
-    elif predictor:
-        raise ValueError("predictor=True needs the model of a StateQuery; a filter runs as given")
     else:
         propose = partial(filters.propose, horizon=horizon)
     certify = partial(Mechanism, queries, budget, horizon=horizon, name="two-stage")

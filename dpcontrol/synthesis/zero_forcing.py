@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..core.budget import Budget, checked_budget
-from ..core.checks import Array, whole
+from ..core.channel import checked_horizon
+from ..core.checks import Array
 from ..core.errors import DesignError
-from ..core.rounding import MOST_STEPS
 from ..core.systems import Matrices, connected
 from ..linear.algebra import fingerprint, summed
 from ..mechanism import Mechanism
@@ -67,9 +67,7 @@ def zero_forcing(queries: Any, budget: Budget, *, horizon: int | None = None) ->
     12.2
     """
     listed, budget = as_queries(queries), checked_budget(budget)
-    horizon = None if horizon is None else whole("horizon", horizon)
-    if horizon is not None and horizon > MOST_STEPS:
-        raise ValueError(f"horizon must be at most {MOST_STEPS} steps, got {horizon}")
+    horizon = checked_horizon(horizon)
     _require_event_streams(listed)
     F, feeds = _joint_filter(listed)
     parts = independent_parts(F)

@@ -14,8 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.checks import Array
-from ...core.gain import gain_of, response_of
-from ...core.systems import Matrices, connected
+from ...core.systems import Matrices
 from ...linear.algebra import narrowed
 from ...linear.kalman import steady_kalman
 from ...linear.models import Model
@@ -86,13 +85,8 @@ def balance(query: StateQuery, extra_noise: float, *, predictor: bool) -> Balanc
         deviation=deviation,
         measurements=measurements,
         error=error,
-        gain=max(protected_gain(query, reference.filter), least_gain),
+        gain=max(query.adjacency.gain_through(reference.filter), least_gain),
     )
-
-
-def protected_gain(query: StateQuery, estimator: Matrices) -> float:
-    """The H-infinity norm from the protected signal to the estimate; inf if unstable."""
-    return gain_of(response_of(connected(estimator), query.adjacency.deviation, None), 2)
 
 
 def _covariance_root(covariance: Array) -> Array:

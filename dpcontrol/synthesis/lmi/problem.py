@@ -13,7 +13,7 @@ from ...core.systems import Matrices
 from ...linear.accuracy import estimation_error
 from ...queries import StateQuery
 from ..solvers import solve
-from .balancing import Balanced, balance, protected_gain
+from .balancing import Balanced, balance
 from .program import Block, Program
 from .theorems import Theorem
 
@@ -80,7 +80,7 @@ class Problem:
     def _checked_cost(self, filters: list[Matrices], mse_bound: float, solver: str) -> float:
         """The objective in true norms, as a solver's "optimal" is no certificate."""
         pairs = list(zip(self._queries, filters, strict=True))
-        gains = [protected_gain(query, estimator) for query, estimator in pairs]
+        gains = [query.adjacency.gain_through(estimator) for query, estimator in pairs]
         if not math.isfinite(max(gains)):
             raise self._unusable(solver, "its filter is not stable")
         if self._max_gain is not None and max(gains) > self._max_gain:

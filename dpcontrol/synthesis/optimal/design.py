@@ -10,8 +10,7 @@ import numpy as np
 
 from ...core.budget import Budget
 from ...core.errors import DesignError
-from ...core.gain import gain_of, response_of
-from ...core.systems import Matrices, connected
+from ...core.systems import Matrices
 from ...linear.accuracy import estimation_error
 from ...linear.algebra import frequency_response
 from ...linear.kalman import steady_kalman
@@ -101,8 +100,7 @@ def norms_of(queries: Sequence[StateQuery], filters: Sequence[Matrices]) -> Norm
     error, sensitivity = 0.0, 0.0
     for query, estimator in zip(queries, filters, strict=True):
         error += query.count * estimation_error(query.model, estimator)
-        response = response_of(connected(estimator), query.adjacency.deviation, None)
-        sensitivity = max(sensitivity, query.bound * gain_of(response, 2))
+        sensitivity = max(sensitivity, query.bound * query.adjacency.gain_through(estimator))
     return Norms(error, sensitivity)
 
 
