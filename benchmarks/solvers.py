@@ -11,9 +11,9 @@ import numpy as np
 import picos
 
 import dpcontrol as dpc
-from dpcontrol.synthesis.lmi import lmi_design
-from dpcontrol.synthesis.lmi.problem import Problem
-from dpcontrol.synthesis.lmi.theorems import THEOREMS
+from dpcontrol.synthesis.h2hinf.lmi import lmi_design
+from dpcontrol.synthesis.h2hinf.lmi.problem import Problem
+from dpcontrol.synthesis.h2hinf.lmi.theorems import THEOREMS
 from dpcontrol.synthesis.solvers import choose_solver, effective_unknowns, solve
 
 from .harness import Row, at_least, at_most, best_time, random_query, traffic

@@ -3,7 +3,6 @@
 import importlib
 from typing import Any
 
-from .accountant import Accountant
 from .analysis.audit import audit
 from .analysis.budgeting import error_curve, smallest_epsilon
 from .analysis.comparison import compare
@@ -12,15 +11,16 @@ from .analysis.tradeoff import tradeoff_curve
 from .core.adjacency import window_bound
 from .core.budget import Budget, kappa
 from .core.errors import BudgetExceededError, DesignError, NotPrivateWarning
-from .core.gain import incremental_gain
-from .core.noise import gaussian_mechanism
+from .core.gains.bounds import incremental_gain
+from .core.noise.gaussian import gaussian_mechanism
 from .linear.sampling import discretize
 from .mechanism import Mechanism, load
+from .mechanism.accountant import Accountant
 from .queries import FilterQuery, NonlinearQuery, StateQuery
+from .synthesis.design import design
 from .synthesis.h2hinf import h2hinf_synthesis
 from .synthesis.lqg import private_lqg
 from .synthesis.perturbation import input_perturbation, output_perturbation
-from .synthesis.selection import design
 from .synthesis.two_stage import two_stage
 from .synthesis.zero_forcing import zero_forcing
 

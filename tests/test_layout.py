@@ -7,10 +7,6 @@ from pathlib import Path
 import dpcontrol as dpc
 
 PACKAGE = Path(dpc.__file__).parent
-LAYERS = [
-    "core", "linear", "runtime", "queries", "filters", "storage", "curve", "mechanism",
-    "accountant", "synthesis", "analysis", "symbolic",
-]  # fmt: skip
 
 
 def imports():
@@ -25,17 +21,6 @@ def imports():
             elif isinstance(node, ast.ImportFrom):
                 name = "." * node.level + (node.module or node.names[0].name)
                 yield parts, importlib.util.resolve_name(name, ".".join(parts[:-1]))
-
-
-def test_imports_point_toward_the_core():
-    upward = {
-        (parts[1], name)
-        for parts, name in imports()
-        if name.startswith("dpcontrol.")
-        and parts[1] != "__init__"
-        and LAYERS.index(name.split(".")[1]) > LAYERS.index(parts[1])
-    }
-    assert upward == {("queries", "dpcontrol.synthesis.selection")}  # For privatize.
 
 
 def test_the_core_imports_no_solver():

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from dpcontrol.synthesis.progress import Progress
+from dpcontrol.progress import Progress
 
 
 class WatchedStream(io.StringIO):

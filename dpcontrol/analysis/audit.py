@@ -1,7 +1,6 @@
 """Testing a mechanism's guarantee by trying to tell two adjacent data sets apart."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +12,9 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from ..core.budget import Budget, checked_budget
 from ..core.checks import Array, real, whole
-from ..core.errors import NotPrivateWarning
-from ..core.noise import Seed, generator_from
+from ..core.noise.bits import RandomBits, Seed, generator_from
+from ..data.plots import control_plot, drawing
 from ..mechanism import Mechanism
-from .plots import control_plot, drawing
 from .worst_case import Pair, worst_pair
 
 _MOST_READINGS = 2 * 10**7  # In one trial.
@@ -136,17 +134,16 @@ def audit(
 
     index, pair = _target(mechanism, None if steps is None else whole("steps", steps))
     runs = [_runner(mechanism, index, readings) for readings in pair[:2]]
-    with warnings.catch_warnings(action="ignore", category=NotPrivateWarning):
-        # Under one seed the noise cancels, which leaves the shift to look for.
-        centre = runs[0](0)
-        weights = _matched_filter(mechanism, shift := runs[1](0) - centre)
+    # Under one seed the noise cancels, which leaves the shift to look for.
+    centre, moved = (run(RandomBits(np.random.default_rng(0))) for run in runs)
+    weights, bits = _matched_filter(mechanism, shift := moved - centre), RandomBits(generator)
 
-        def scores_of(count: int) -> Array:
-            return np.array(
-                [[np.vdot(weights, run(generator) - centre) for _ in range(count)] for run in runs]
-            )
+    def scores_of(count: int) -> Array:
+        return np.array(
+            [[np.vdot(weights, run(bits) - centre) for _ in range(count)] for run in runs]
+        )
 
-        pilot, scores = scores_of(_PILOT_TRIALS)[0], scores_of(trials)
+    pilot, scores = scores_of(_PILOT_TRIALS)[0], scores_of(trials)
     # Thresholds come from other trials than those they are tested on.
     offsets = np.append(_THRESHOLDS * pilot.std(), np.vdot(weights, shift) / 2)
     epsilon, mu = _lower_bounds(scores, pilot.mean() + offsets, claim.delta, confidence)
@@ -177,7 +174,7 @@ def _target(mechanism: Mechanism, steps: int | None) -> tuple[int, Pair]:
     return index, pairs[index]
 
 
-def _runner(mechanism: Mechanism, index: int, readings: Array) -> Callable[[Seed], Array]:
+def _runner(mechanism: Mechanism, index: int, readings: Array) -> Callable[[Any], Array]:
     """Releases in which one participant of query `index` has `readings`, and all others zeros."""
     if mechanism.local:
         return lambda rng: mechanism.device(index, rng=rng).release(readings[None]).y

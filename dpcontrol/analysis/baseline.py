@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.systems import static
-from ..linear.estimation import with_kalman
+from ..estimation.postfilters import with_kalman
+from ..estimation.settling import steps_to_follow, steps_to_forget
 from ..linear.kalman import steady_kalman
 from ..linear.models import total_of
-from ..linear.settling import steps_to_follow, steps_to_forget
 from ..queries import Query, StateQuery, timebase_of
 
 

@@ -15,11 +15,11 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from ..core.budget import EPSILON_RANGE, Budget
 from ..core.checks import Array, finite_array, frozen, positive
 from ..core.errors import DesignError
+from ..data.plots import control_plot, drawing
 from ..mechanism import Mechanism
-from ..queries import as_queries
-from ..synthesis.selection import design
+from ..queries import Queries, as_queries
+from ..synthesis.design import design
 from .baseline import baseline_rmse
-from .plots import control_plot, drawing
 
 Designer = Callable[..., Mechanism]
 _TOLERANCE = 1e-5
@@ -52,7 +52,12 @@ class ErrorCurve:
 
 
 def error_curve(
-    queries: Any, epsilon: Any = None, *, delta: float, designer: Designer = design, **options: Any
+    queries: Queries,
+    epsilon: Any = None,
+    *,
+    delta: float,
+    designer: Designer = design,
+    **options: Any,
 ) -> ErrorCurve:
     """The predicted error against epsilon, designing anew for each.
 
@@ -91,7 +96,7 @@ def error_curve(
 
 
 def smallest_epsilon(
-    queries: Any, rmse: float, *, delta: float, designer: Designer = design, **options: Any
+    queries: Queries, rmse: float, *, delta: float, designer: Designer = design, **options: Any
 ) -> float:
     """The smallest epsilon whose mechanism has a predicted error of at most `rmse`.
 

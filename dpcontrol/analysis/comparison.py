@@ -3,12 +3,12 @@
 import html
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..core.budget import Budget
 from ..mechanism import Mechanism
-from ..queries import as_queries
-from ..synthesis.selection import Attempt, attempts, best_of
+from ..queries import Queries, as_queries
+from ..synthesis.design import Attempt, attempts, best_of
 from .baseline import baseline_rmse, baseline_settling_time
 
 BASELINE = "no privacy"
@@ -99,7 +99,7 @@ class Comparison:
 
 
 def compare(
-    queries: Any,
+    queries: Queries,
     budget: Budget,
     *,
     trusted: bool = True,

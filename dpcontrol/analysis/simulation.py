@@ -6,21 +6,22 @@ import control as ct
 import numpy as np
 
 from ..core.checks import Array, whole
-from ..core.noise import Seed, generator_from
+from ..core.noise.bits import Seed, generator_from
+from ..data.arrays import Fault
+from ..data.readings import read_inputs
+from ..data.responses import response
+from ..estimation.postprocessing import Postprocessor
 from ..linear.sampling import covariance_factor
 from ..queries import (
     FilterQuery,
     NonlinearQuery,
+    Queries,
     StateQuery,
     as_queries,
     known_input_count,
     timebase_of,
 )
-from ..runtime.arrays import Fault
 from ..runtime.nonlinear import NonlinearFront
-from ..runtime.postprocessing import Postprocessor
-from ..runtime.readings import read_inputs
-from ..runtime.responses import response
 
 
 class Population(NamedTuple):
@@ -30,7 +31,7 @@ class Population(NamedTuple):
     truth: ct.TimeResponseData
 
 
-def simulate(queries: Any, steps: int, *, inputs: Any = None, rng: Seed = None) -> Population:
+def simulate(queries: Queries, steps: int, *, inputs: Any = None, rng: Seed = None) -> Population:
     """Simulate all participants of some queries.
 
     A `StateQuery` follows its model, from its initial state and covariance. A filter query has no

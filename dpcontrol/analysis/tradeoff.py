@@ -1,7 +1,6 @@
 """The trade-off between estimation error and sensitivity."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -9,9 +8,10 @@ from matplotlib.axes import Axes
 
 from ..core.budget import Budget, checked_budget
 from ..core.checks import Array, frozen, whole
-from ..synthesis.h2hinf import state_queries
-from ..synthesis.optimal import frontier, noise_weight
-from .plots import control_plot, drawing
+from ..data.plots import control_plot, drawing
+from ..queries import Queries
+from ..synthesis.h2hinf.all_filters import frontier, noise_weight
+from ..synthesis.h2hinf.designer import state_queries
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class TradeoffCurve:
 
 
 def tradeoff_curve(
-    queries: Any, budget: Budget | None = None, *, points: int = 12
+    queries: Queries, budget: Budget | None = None, *, points: int = 12
 ) -> TradeoffCurve:
     """The least estimation error of output perturbation at each sensitivity.
 

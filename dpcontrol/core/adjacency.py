@@ -3,15 +3,32 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 
-from .balls import above
+from .balls import above, precision, product_above
 from .checks import Array, frozen, positive, real, real_array, whole
-from .gain import gain_of, matrix_gain, response_of
+from .gains.bounds import gain_of, matrix_gain, response_of
+from .gains.fir import FirResponse
+from .gains.response import Response
 from .systems import Matrices, connected
+
+
+class Protection(Protocol):
+    """What the channel has to know of the changes that it must hide."""
+
+    @property
+    def clip(self) -> Array | None:
+        """The low and the high end of each signal that is summed, as two rows."""
+
+    @property
+    def deviation(self) -> Array:
+        """The input directions for which `change_through` wants its `response`."""
+
+    def change_through(self, prefilter: Matrices, response: Response | FirResponse) -> float:
+        """An upper bound on the l2 change of the prefilter's output; may be infinite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +55,9 @@ class Adjacency:
             return self.directions
         moving = self.directions.any(axis=1)
         return frozen(identity[:, moving] * matrix_gain(self.directions))
+
+    def change_through(self, prefilter: Matrices, response: Response | FirResponse) -> float:
+        return product_above(self.bound, gain_of(response, self.norm))
 
     def gain_through(self, prefilter: Matrices) -> float:
         """An upper bound on the gain from an allowed change to the output; may be infinite."""
@@ -115,5 +135,5 @@ def window_bound(
     if not 1 <= norm <= 2:
         raise ValueError(f"norm must be from 1 to 2, got {norm}")
     readings = whole("steps", steps) * whole("signals", signals)
-    with ctx.workprec(128):
+    with precision():
         return above((arb(high) - low) * arb(readings) ** (1 / arb(norm)))

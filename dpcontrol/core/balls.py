@@ -5,23 +5,51 @@ only if it holds for every point of the ball, so too little precision can loosen
 a proof, but cannot make either wrong.
 """
 
+import contextlib
 import math
+import os
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb, arb_mat, ctx
 from numpy.typing import NDArray
 
 from .checks import Array
+
+# python-flint has one precision for the whole process, so threads take turns. A fork waits for its
+# turn too, or the child would inherit a lock that no thread of its own can release.
+_TURN = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_TURN.acquire,
+        after_in_parent=_TURN.release,
+        after_in_child=_TURN._at_fork_reinit,  # type: ignore[attr-defined]
+    )
+
+
+@contextlib.contextmanager
+def precision(bits: int = 128) -> Iterator[None]:
+    """Work with this many bits, and then restore the caller's precision."""
+    with _TURN, ctx.workprec(bits):
+        yield
 
 
 def above(ball: arb) -> float:
     """The nearest float that is at least every point of `ball`."""
     if not ball.is_finite():
         return math.inf
-    end = ball.upper()
+    with precision():
+        end = ball.upper()
     number = float(end)
     return number if arb(number) >= end else math.nextafter(number, math.inf)
+
+
+def product_above(first: float, second: float) -> float:
+    """The product of two floats, rounded up."""
+    with precision():
+        return above(arb(first) * second)
 
 
 def root(square: arb) -> arb:

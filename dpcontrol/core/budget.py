@@ -1,17 +1,15 @@
 """Privacy budgets, and the Gaussian noise that meets them."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from flint import arb, ctx
+from flint import arb
 
-from .balls import above
+from .balls import above, precision
+from .calibration.gaussian import PRECISION, delta_at, least
 from .checks import real
 
 EPSILON_RANGE = (1e-12, 1e6)
 SMALLEST_DELTA = 1e-300
-_PRECISION = 256
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Budget:
             raise ValueError(f"calibration must be 'exact' or 'kappa', got {self.calibration!r}")
         multiplier = kappa(epsilon=epsilon, delta=delta)
         if self.calibration == "exact":
-            multiplier = _least(
+            multiplier = least(
                 lambda m: delta_at(epsilon, sensitivity=1, sigma=m) <= delta, start=multiplier
             )
         object.__setattr__(self, "epsilon", epsilon)
@@ -86,30 +84,9 @@ def kappa(*, epsilon: float, delta: float) -> float:
     2.65
     """
     epsilon, delta = checked_epsilon(epsilon), checked_delta(delta)
-    with ctx.workprec(_PRECISION):
+    with precision(PRECISION):
         quantile = arb(2).sqrt() * arb(2 * delta).erfcinv()
         return above((quantile + (quantile * quantile + 2 * epsilon).sqrt()) / (2 * epsilon))
-
-
-def delta_at(epsilon: float, *, sensitivity: float, sigma: float = 1.0) -> float:
-    """The Gaussian mechanism's exact delta at `epsilon`, rounded up."""
-    with ctx.workprec(_PRECISION):
-        mu = arb(sensitivity) / sigma
-        centre = epsilon / mu
-        exact = normal_tail(centre - mu / 2) - arb(epsilon).exp() * normal_tail(centre + mu / 2)
-        return min(above(exact), 1.0)
-
-
-def epsilon_at(delta: float, *, mu: float) -> float:
-    """The least epsilon that mu-Gaussian privacy gives at `delta`, rounded up."""
-    if mu == 0 or delta_at(0.0, sensitivity=mu) <= delta:
-        return 0.0
-    return _least(lambda epsilon: delta_at(epsilon, sensitivity=mu) <= delta, start=mu)
-
-
-def normal_tail(point: arb) -> arb:
-    """The probability that a standard normal variable exceeds `point`."""
-    return (point / arb(2).sqrt()).erfc() / 2
 
 
 def checked_budget(budget: object) -> Budget:
@@ -137,13 +114,3 @@ def checked_delta(value: object) -> float:
             "Gaussian noise cannot give delta = 0"
         )
     return delta
-
-
-def _least(suffices: Callable[[float], bool], start: float) -> float:
-    """Bisect to the last bit. The result is a point where `suffices` held, or infinity."""
-    low, high = 0.0, start
-    while high < math.inf and not suffices(high):
-        low, high = high, 2 * high
-    while low < (middle := low + (high - low) / 2) < high:
-        low, high = (low, middle) if suffices(middle) else (middle, high)
-    return high

@@ -7,24 +7,23 @@ and sets sigma from them (Le Ny and Pappas, Theorem 3). All that follows it is p
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from flint import arb, ctx
-from numpy.typing import NDArray
+from flint import arb
 
-from .adjacency import Adjacency
-from .balls import above
+from .adjacency import Protection
+from .balls import above, precision
 from .budget import Budget
 from .checks import Array, frozen, whole
+from .compiler import LANES, kernels
 from .errors import DesignError
-from .gain import gain_of, response_of
-from .noise import RandomBits, add_noise, calibrated_sigma, kernels, noise_scales
-from .rounding import MOST_STEPS, ROUNDING_SHARE, plan_intake
+from .gains.bounds import response_of
+from .noise.bits import RandomBits
+from .noise.gaussian import add_noise, calibrated_sigma, noise_scales
+from .sums.prefilters import batches, used_rows
+from .sums.rounding import MOST_STEPS, ROUNDING_SHARE, plan_intake
 from .systems import Matrices, connected
-
-LANES = 8
 
 # Adds the readings of the source with the given index to zeroed totals, through its `Intake`.
 Feed = Callable[[int, Array], None]
@@ -34,7 +33,7 @@ class Source(NamedTuple):
     """`size` participants of one kind, each passed through `prefilter`."""
 
     prefilter: Matrices
-    adjacency: Adjacency
+    adjacency: Protection
     size: int
 
 
@@ -43,19 +42,6 @@ class ChannelState(NamedTuple):
 
     steps: int
     prefilters: tuple[Array, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """Prefilters with one pattern of non-zero entries, which run side by side."""
-
-    sources: list[int]
-    states: int
-    signals: int
-    starts: NDArray[np.int64]
-    columns: NDArray[np.int64]
-    values: Array
-    slots: NDArray[np.int64]
 
 
 class Channel:
@@ -89,8 +75,8 @@ class Channel:
             for system, source in zip(systems, sources, strict=True)
         ]
         exact = max(
-            _sensitivity(index, source.adjacency.bound, gain_of(response, source.adjacency.norm))
-            for index, (source, response) in enumerate(zip(sources, responses, strict=True))
+            _finite(index, source.adjacency.change_through(systems[index], responses[index]))
+            for index, source in enumerate(sources)
         )
         self.change = exact = max(exact, least_change)
         if exact == 0:
@@ -98,7 +84,7 @@ class Channel:
                 "the prefilters pass nothing that is protected, so no noise at all would be "
                 "added; check the filters and private="
             )
-        with ctx.workprec(128):
+        with precision():
             self.sensitivity = above(arb(exact) * (1 + ROUNDING_SHARE))
             self.sigma = calibrated_sigma(self.sensitivity, budget)
             self.mu = above(arb(self.sensitivity) / self.sigma)
@@ -121,7 +107,7 @@ class Channel:
             )
             for system, response, source in zip(systems, responses, sources, strict=True)
         ]
-        self._batches = _batches(systems, self.slots)
+        self._batches = batches(systems, self.slots)
 
     def start(self) -> ChannelState:
         """Every prefilter at rest. A public initial state is added after the noise."""
@@ -142,7 +128,7 @@ class Channel:
             totals = np.zeros((len(batch.sources), 2, batch.signals, steps))
             for lane, index in enumerate(batch.sources):
                 feed(index, totals[lane])
-            kernels().run_prefilters(
+            kernels("core.sums").run_prefilters(
                 batch.starts, batch.columns, batch.values, batch.slots, prefilter, totals, values
             )
         return add_noise(values, self._scales, bits), ChannelState(state.steps + steps, after)
@@ -181,45 +167,11 @@ def require_within_horizon(steps: int, most_steps: int) -> None:
         )
 
 
-def _sensitivity(index: int, bound: float, gain: float) -> float:
-    if not gain < math.inf:
+def _finite(index: int, change: float) -> float:
+    if not change < math.inf:
         raise DesignError(
             f"prefilter {index} is not stable, so its gain is unbounded and no noise can hide a "
             "participant; put the unstable part after the noise, and give a horizon if the error "
             "grows, as a running total's does"
         )
-    with ctx.workprec(128):
-        return above(arb(bound) * gain)
-
-
-def used_rows(system: Matrices) -> NDArray[np.intp]:
-    """The rows of the channel that a prefilter writes to; the first, if it is all zero."""
-    rows = np.flatnonzero(system.C.any(axis=1) | system.D.any(axis=1))
-    return rows if len(rows) else np.zeros(1, dtype=np.intp)
-
-
-def _batches(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[_Batch]:
-    blocks = [np.block([[A, B], [C, D]]) for A, B, C, D in systems]
-    alike: dict[object, list[int]] = {}
-    for index, (system, block) in enumerate(zip(systems, blocks, strict=True)):
-        alike.setdefault((len(system.A), block.shape, (block != 0).tobytes()), []).append(index)
-    batches = []
-    for indices in alike.values():
-        states, signals = systems[indices[0]].B.shape
-        rows, columns = np.nonzero(blocks[indices[0]])
-        starts = np.searchsorted(rows, np.arange(len(blocks[indices[0]]) + 1))
-        for first in range(0, len(indices), LANES):
-            lanes = indices[first : first + LANES]
-            padded = lanes + lanes[-1:] * (LANES - len(lanes))
-            batches.append(
-                _Batch(
-                    lanes,
-                    states,
-                    signals,
-                    starts.astype(np.int64),
-                    columns.astype(np.int64),
-                    frozen(np.column_stack([blocks[lane][rows, columns] for lane in padded])),
-                    np.array([slots[lane] for lane in lanes], dtype=np.int64),
-                )
-            )
-    return batches
+    return change

@@ -2,10 +2,11 @@
 
 from fractions import Fraction
 
-from flint import arb, ctx
+from flint import arb
 
-from .balls import above
-from .budget import EPSILON_RANGE, SMALLEST_DELTA, Budget, delta_at, epsilon_at
+from .balls import above, precision
+from .budget import EPSILON_RANGE, SMALLEST_DELTA, Budget
+from .calibration.gaussian import delta_at, epsilon_at
 
 _MARGIN = 1e-10
 
@@ -15,7 +16,7 @@ def cost_of(budget: Budget) -> Fraction:
 
 
 def mu_of(cost: Fraction) -> float:
-    with ctx.workprec(128):
+    with precision():
         return above((arb(cost.numerator) / cost.denominator).sqrt())
 
 

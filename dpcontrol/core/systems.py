@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import control as ct
 import numpy as np
@@ -12,6 +12,16 @@ from numpy.typing import NDArray
 from .checks import Array, finite_array, positive
 
 Timebase = float | bool | None
+
+
+class System(Protocol):
+    """A linear time-invariant system of python-control or SciPy."""
+
+    @property
+    def dt(self) -> Any: ...
+
+    @property
+    def poles(self) -> Any: ...
 
 
 class Matrices(NamedTuple):

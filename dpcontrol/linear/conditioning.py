@@ -1,11 +1,10 @@
 """Coordinates in which a filter does not amplify its own rounding errors."""
 
 import numpy as np
-from flint import ctx
 
-from ..core.balls import enclose, midpoints
-from ..core.fir import is_shift_register
-from ..core.response import MOST_STATES
+from ..core.balls import enclose, midpoints, precision
+from ..core.gains.fir import is_shift_register
+from ..core.gains.response import MOST_STATES
 from ..core.systems import Matrices, connected
 from .algebra import gramian_factor
 
@@ -30,7 +29,7 @@ def conditioned(system: Matrices) -> Matrices:
         return system
     # The diagonal keeps the factor invertible where a mode is not observable.
     factor = np.linalg.qr(np.vstack([seen.T, np.diag(1e-14 * (sizes + 1e-30 * sizes.max()))])).R
-    with ctx.workprec(512):
+    with precision(512):
         forward = enclose(factor)
         back = forward.inv(nonstop=True)
         changed = forward * enclose(A) * back, forward * enclose(B), enclose(C) * back

@@ -1,6 +1,5 @@
 """Kalman filters, with correlated and singular noise."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -42,7 +41,7 @@ def steady_kalman(model: Model, predictor: bool = False) -> Kalman:
     filter for slightly more noise.
     """
     found: list[Kalman] = []
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         for covariance, gains, converged in _riccati_solutions(model):
             if spectral_radius(model.A - gains.gain @ model.C) < _MARGINAL:
                 estimator, error = observer(model, gains, predictor)

@@ -1,1 +1,1 @@
-"""Taking data in, running filters, streams and the file format."""
+"""Streams, the parties' halves, and checkpoints."""

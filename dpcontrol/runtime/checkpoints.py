@@ -6,11 +6,11 @@ import numpy as np
 
 from ..core.checks import finite_array, whole
 from ..core.systems import checked_matrices
-from ..linear.estimation import Transient
+from ..estimation.postfilters import Transient
+from ..estimation.postprocessing import Postprocessor
 from ..linear.models import Model, Plant
 from . import files
 from .pipeline import Pipeline, State
-from .postprocessing import Postprocessor
 
 _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
@@ -73,7 +73,7 @@ def read_checkpoint(
                 pipeline.start().fronts.items(), document["nonlinear_states"], strict=True
             )
         }
-        stamp = document["stamp"] and (float(document["stamp"][0]), int(document["stamp"][1]))
+        stamp = document["stamp"]
         state = State(channel, post.start(), fronts, dict(document["nonlinear_owners"]), stamp)
         return pipeline._replace(post=post), state, _generator(document["generator"])
 

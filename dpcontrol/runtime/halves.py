@@ -5,10 +5,10 @@ import numpy as np
 from ..core.budget import Budget
 from ..core.channel import Channel, Source
 from ..core.systems import Matrices, static
-from .arrays import Kind
+from ..data.arrays import Kind
+from ..estimation.postprocessing import Postprocessor
 from .pipeline import Pipeline, channel_labels
 from .plain_sum import PlainSum
-from .postprocessing import Postprocessor
 
 
 def device_half(whole: Pipeline, channel: Channel, budget: Budget, index: int) -> Pipeline:
@@ -22,6 +22,7 @@ def device_half(whole: Pipeline, channel: Channel, budget: Budget, index: int) -
         channel=Channel([source], budget, channel.horizon, least_change=channel.change),
         post=Postprocessor(static(np.eye(len(rows)))),
         labels=channel_labels(rows),
+        input_labels=(),
         part=f"device {index}",
     )
 

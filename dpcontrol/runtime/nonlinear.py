@@ -6,8 +6,8 @@ import control as ct
 import numpy as np
 
 from ..core.checks import Array
-from .arrays import Fault
-from .totals import filled_floats, non_finite
+from ..data.arrays import Fault
+from ..data.totals import filled_floats, non_finite
 
 _FAILED = (
     "made the nonlinear system fail or give a value that is not finite; to see why, run the "

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..core.channel import Channel, ChannelState
 from ..core.checks import Array
-from ..core.noise import RandomBits
-from .arrays import Block, Fault, Kind
+from ..core.noise.bits import RandomBits
+from ..data.arrays import Block, Fault, Kind
+from ..data.reader import Position
+from ..data.totals import add_totals
+from ..estimation.postprocessing import Postprocessor, PostState
 from .nonlinear import NonlinearFront
 from .plain_sum import PlainSum
-from .postprocessing import Postprocessor, PostState
-from .totals import add_totals
 
 
 def channel_labels(rows: Iterable[int]) -> list[str]:
@@ -30,7 +31,7 @@ class State(NamedTuple):
     post: PostState
     fronts: dict[int, Array]
     owners: dict[int, list[str]]
-    stamp: tuple[float, int] | None
+    stamp: Position
 
 
 class Pipeline(NamedTuple):
@@ -48,6 +49,7 @@ class Pipeline(NamedTuple):
     labels: Sequence[str]
     title: str
     digest: Callable[[], str]
+    input_labels: tuple[str, ...] = ()
     part: str = "whole"
 
     @property

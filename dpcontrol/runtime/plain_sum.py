@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..core.channel import ChannelState, Feed, require_within_horizon
 from ..core.checks import Array
-from ..core.noise import RandomBits
+from ..core.noise.bits import RandomBits
 
 
 class _PlainAdder:

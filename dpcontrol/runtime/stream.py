@@ -5,17 +5,17 @@ from collections.abc import Hashable
 from typing import Any, NoReturn
 
 import control as ct
-import numpy as np
 
 from ..core.checks import Array
-from ..core.noise import RandomBits
-from .arrays import Block, as_array, by_label, check_type, is_one_step
+from ..core.noise.bits import RandomBits
+from ..data.reader import Batch, Reader
+from ..data.readings import (
+    fill_values,
+)
+from ..data.responses import response
 from .checkpoints import read_checkpoint, write_checkpoint
 from .files import FilePath
 from .pipeline import Pipeline
-from .readings import LongColumns, common_stamps, fill_values, per_query, read_block, read_inputs
-from .responses import response
-from .stamps import check_follows, seconds
 
 
 class Stream:
@@ -32,6 +32,9 @@ class Stream:
         self._fills = fill_values(missing, pipeline.kinds)
         self._pipeline, self._state, self._bits = pipeline, pipeline.start(), bits
         self._lock = threading.Lock()
+        may_lack = self._fills[0] is not None and not pipeline.fronts
+        inputs = pipeline.input_labels[: pipeline.known_inputs]
+        self._reader = Reader(pipeline.kinds, pipeline.listed, pipeline.dt, inputs, may_lack)
         if resume is not None:
             self._pipeline, self._state, generator = read_checkpoint(resume, pipeline)
             if generator is not None:
@@ -59,30 +62,9 @@ class Stream:
         ndarray
             (outputs,) for one step, or (outputs, time) for a block.
         """
-        pipeline, blocks, single = self._pipeline, [], True
-        for entry, kind in zip(
-            per_query(readings, pipeline.kinds, pipeline.listed), pipeline.kinds, strict=True
-        ):
-            array = entry
-            if type(entry) is not np.ndarray:
-                is_frame = hasattr(entry, "columns") or isinstance(entry, ct.TimeResponseData)
-                array = None if is_frame else as_array(entry, kind.name)
-            if array is not None and is_one_step(array.shape, kind):
-                check_type(array, kind)
-                values = array.reshape(kind.size, len(kind.signals), 1)
-                if kind.size == 1 and hasattr(entry, "iloc"):
-                    values = by_label(values, entry.index, kind)
-                blocks.append(Block(values))
-            elif array is not None and array.ndim < 2 and kind.size * len(kind.signals) > 1:
-                raise ValueError(
-                    f"{kind.name} has shape {array.shape}, but one step must hold the readings of "
-                    f"count={kind.size} participants, with {len(kind.signals)} for each"
-                )
-            else:
-                blocks.append(read_block(entry, kind, LongColumns(), may_lack=False))
-                single = False
-        outputs, _ = self._advance(blocks, inputs)
-        return outputs[:, 0] if single else outputs
+        batch = self._reader.step(readings, inputs)
+        outputs = self._advance(batch)
+        return outputs[:, 0] if batch.single else outputs
 
     def release(
         self,
@@ -97,33 +79,21 @@ class Stream:
 
         Time stamps, if the data has them, must follow on from the previous block.
         """
-        pipeline, columns = self._pipeline, LongColumns(id, time, value)
-        entries = per_query(data, pipeline.kinds, pipeline.listed)
-        may_lack = self._fills[0] is not None and not pipeline.fronts
-        blocks = [
-            read_block(entry, kind, columns, may_lack)
-            for entry, kind in zip(entries, pipeline.kinds, strict=True)
-        ]
-        outputs, stamps = self._advance(blocks, inputs)
+        batch = self._reader.release(data, inputs, id=id, time=time, value=value)
+        pipeline, outputs, stamps = self._pipeline, self._advance(batch), batch.stamps
         if stamps is None:
             stamps = pipeline.times(self.steps - outputs.shape[1], outputs.shape[1])
         return response(stamps, outputs, pipeline.labels, pipeline.title)
 
-    def _advance(self, blocks: list[Block], inputs: Any) -> tuple[Array, Any]:
-        pipeline = self._pipeline
-        stamps = common_stamps(blocks, pipeline.kinds, pipeline.dt)
-        known = read_inputs(inputs, pipeline.known_inputs, blocks[0].values.shape[2])
+    def _advance(self, batch: Batch) -> Array:
         with self._lock:
             state = self._state
-            if stamps is not None and state.stamp is not None:
-                last, step = state.stamp
-                check_follows(stamps, last, state.channel.steps - step, pipeline.dt)
-            outputs, state = pipeline.run(state, blocks, self._fills, known, self._bits)
-            if stamps is not None:
-                stamp = float(seconds(stamps[-1:])[0]), state.channel.steps - 1
-                state = state._replace(stamp=stamp)
-            self._state = state
-        return outputs, stamps
+            stamp = self._reader.follow(state.stamp, state.channel.steps, batch)
+            outputs, state = self._pipeline.run(
+                state, batch.blocks, self._fills, batch.inputs, self._bits
+            )
+            self._state = state._replace(stamp=stamp)
+        return outputs
 
     def checkpoint(self, path: FilePath) -> None:
         """Write the state to `path`, for ``mechanism.stream(resume=path)``.

@@ -14,11 +14,11 @@ from ..linear.algebra import summed
 from ..linear.conditioning import conditioned
 from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
-from ..queries import Query, StateQuery, as_queries
+from ..queries import Queries, Query, StateQuery, as_queries
 
 
 def input_perturbation(
-    queries: Any,
+    queries: Queries,
     budget: Budget,
     *,
     compensate: bool = True,
@@ -73,7 +73,7 @@ def input_perturbation(
 
 
 def output_perturbation(
-    queries: Any, budget: Budget, *, predictor: bool = False, horizon: int | None = None
+    queries: Queries, budget: Budget, *, predictor: bool = False, horizon: int | None = None
 ) -> Mechanism:
     """A trusted aggregator filters the signals and adds noise to the result.
 

@@ -6,7 +6,6 @@ PICOS and the solvers are imported only when a problem is solved.
 
 from __future__ import annotations
 
-import warnings
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -177,7 +176,7 @@ def _attempt(problem: picos.Problem, name: str, tolerance: float) -> str:
         "apply_solution": False,
     }
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             # A clone shares the variables, but not a failed attempt's solver state.
             solution = problem.clone().solve(**options)
     except Exception:

@@ -1,0 +1,1 @@
+"""Step 2: proved bounds on how far a prefilter can stretch a change."""

@@ -1,0 +1,1 @@
+"""Step 4: noise that is added and rounded exactly."""

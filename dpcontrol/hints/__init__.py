@@ -1,0 +1,1 @@
+"""Float searches that suggest a level or a storage matrix. Nothing here is trusted."""

@@ -1,0 +1,78 @@
+"""Checking the filters that a designer or a user proposes against the queries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..core.checks import finite_array
+from ..core.systems import (
+    Matrices,
+    Timebase,
+    checked_matrices,
+    common_timebase,
+    float_matrices,
+    static,
+)
+from ..queries import Query, StateQuery, timebase_of
+
+KALMAN_POSTFILTERS = ("kalman", "predictor")
+
+
+def checked_filters(
+    queries: Sequence[Query], prefilters: Any, postfilter: Any
+) -> tuple[tuple[Matrices, ...], Matrices | str, float | bool]:
+    """The prefilters, the postfilter and the sampling period that all share."""
+    timebases: list[tuple[str, Timebase]] = [("the query", timebase_of(queries))]
+
+    def matrices_of(name: str, system: Any) -> Matrices:
+        if isinstance(system, Matrices):
+            return checked_matrices(system, name)
+        if isinstance(system, ct.InputOutputSystem):
+            timebases.append((name, system.dt))
+            return float_matrices(system, name)
+        gain = np.atleast_2d(finite_array(name, system))
+        if gain.ndim != 2:
+            raise ValueError(f"{name} must be a system or a matrix, got shape {gain.shape}")
+        return checked_matrices(static(gain), name)
+
+    several = isinstance(prefilters, list | tuple) and not isinstance(prefilters, Matrices)
+    if several and len(queries) == 1 and all(isinstance(row, list) for row in prefilters):
+        several = len(prefilters) == 1  # Otherwise these are the rows of one matrix.
+    given = prefilters if several else [prefilters]
+    if len(given) != len(queries):
+        raise ValueError(
+            f"prefilters must list one filter for each of the {len(queries)} queries, "
+            f"got {len(given)}"
+        )
+    before = tuple(matrices_of(f"prefilters[{index}]", entry) for index, entry in enumerate(given))
+    width = len(before[0].D)
+    for index, (query, prefilter) in enumerate(zip(queries, before, strict=True)):
+        shape = (width, len(query.adjacency.directions))
+        if prefilter.D.shape != shape:
+            raise ValueError(
+                f"prefilters[{index}] must take the {shape[1]} signals of query {index} to the "
+                f"{width} outputs of prefilters[0], but has (outputs, inputs) = {prefilter.D.shape}"
+            )
+
+    if isinstance(postfilter, str):
+        _check_kalman(postfilter, queries, before)
+        return before, postfilter, common_timebase(timebases)
+    after = matrices_of("postfilter", np.eye(width) if postfilter is None else postfilter)
+    if after.D.shape != (len(queries[0].labels), width):
+        raise ValueError(
+            f"postfilter must take the {width} outputs of the prefilters to the "
+            f"{len(queries[0].labels)} of the queries, but has (outputs, inputs) = {after.D.shape}"
+        )
+    return before, after, common_timebase(timebases)
+
+
+def _check_kalman(choice: str, queries: Sequence[Query], prefilters: Sequence[Matrices]) -> None:
+    if choice not in KALMAN_POSTFILTERS:
+        raise ValueError(f"postfilter must be a system, 'kalman' or 'predictor', got {choice!r}")
+    if not isinstance(queries[0], StateQuery) or any(len(system.A) for system in prefilters):
+        raise ValueError(
+            f"postfilter={choice!r} needs StateQuery models and prefilters without states; "
+            "otherwise give the postfilter as a system"
+        )

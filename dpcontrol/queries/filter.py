@@ -1,0 +1,60 @@
+"""A filter of the summed signals."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..core.adjacency import checked_adjacency
+from ..core.systems import float_matrices
+from ..linear.frozen import FrozenStateSpace, labels_of
+from .base import BaseQuery
+
+
+class FilterQuery(BaseQuery, FrozenStateSpace):
+    """Publish ``z = sum_i sys(y_i)``: a filter applied to the sum of all participants' signals.
+
+    Two data sets are adjacent if they differ in one participant's signal, by at most `bound` in
+    the l_norm norm over all time. The query is an immutable `control.StateSpace`.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        The discrete-time filter. Its inputs are one participant's signals.
+    bound : float
+        The largest change that stays hidden; see `window_bound`.
+    norm : float
+        From 1 (a total of events) to 2 (energy).
+    count : int
+        The number of participants of this kind.
+    clip : (low, high), optional
+        Saturate each reading. Each end is a number, one for each signal, or None.
+
+    Examples
+    --------
+    >>> average = ct.tf(np.ones(4) / 4, [1, 0, 0, 0], dt=True)
+    >>> round(dpc.FilterQuery(average, bound=2, norm=1, count=50).sensitivity(), 6)
+    1.0
+    """
+
+    def __init__(
+        self, sys: Any, *, bound: float, norm: float = 2, count: int = 1, clip: Any = None
+    ) -> None:
+        if isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace):
+            raise TypeError("sys is nonlinear; use dpc.NonlinearQuery, and declare its gain")
+        self._set_up(float_matrices(sys), sys.dt, **labels_of(sys))
+        self._protect(checked_adjacency(bound, norm, np.eye(self.ninputs), clip), count)
+        self.norm = self.adjacency.norm
+        self.signal_labels, self.labels = tuple(self.input_labels), tuple(self.output_labels)
+        plain = FrozenStateSpace(self.matrices, self.dt, **labels_of(self))
+        self._seal(plain, bound=self.bound, norm=self.norm, count=self.count, clip=self.clip)
+
+    def sensitivity(self) -> float:
+        """An upper bound on the l2 change of the output between adjacent data; may be ``inf``."""
+        return self._sensitivity_through(self.matrices)
+
+    def _describe(self) -> str:
+        return self._protection("the signal", self.norm)
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n\nProtects {self._describe()}"

@@ -1,0 +1,95 @@
+"""A sum of nonlinear systems, whose gain the user declares."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+from flint import arb
+
+from ..core.adjacency import checked_adjacency
+from ..core.balls import above, precision
+from ..core.checks import frozen, positive
+from ..core.systems import require_discrete, static
+from ..linear.frozen import Immutable
+from .base import BaseQuery, checked_state
+
+
+class NonlinearQuery(BaseQuery, Immutable):
+    """Publish ``z = sum_i sys(y_i)`` for a nonlinear system (Le Ny and Pappas, Theorem 3).
+
+    **The gain is declared, not verified.** If it is too small, the guarantee is void. Each
+    participant's signal passes through its own copy of `sys`, and a mechanism's prefilter acts on
+    the output of that copy.
+
+    Parameters
+    ----------
+    sys : NonlinearIOSystem
+        Discrete-time.
+    gain : float
+        A bound on the incremental gain of `sys`, as computed in floats, from l_norm to l2.
+    bound, norm, count, clip
+        As for `FilterQuery`.
+    initial_state : array_like, optional
+        The public initial state of each copy. Zero by default.
+
+    Examples
+    --------
+    >>> squash = ct.nlsys(None, lambda t, x, u, params: np.tanh(u), inputs=1, outputs=1, dt=True)
+    >>> dpc.NonlinearQuery(squash, gain=1, bound=3, count=20).sensitivity()
+    3.0
+    """
+
+    def __init__(
+        self,
+        sys: ct.NonlinearIOSystem,
+        *,
+        gain: float,
+        bound: float,
+        norm: float = 2,
+        count: int = 1,
+        clip: Any = None,
+        initial_state: Any = None,
+    ) -> None:
+        if not isinstance(sys, ct.NonlinearIOSystem) or isinstance(sys, ct.StateSpace):
+            raise TypeError(
+                f"sys must be a NonlinearIOSystem, got {type(sys).__name__}; "
+                "for a linear system use dpc.FilterQuery, which verifies the gain"
+            )
+        if not sys.ninputs or not sys.noutputs or sys.nstates is None:
+            raise ValueError("sys must state its sizes; give control.nlsys inputs, outputs, states")
+        if sys.dt is not None or sys.nstates:
+            require_discrete(sys.dt, "sys")
+        self.sys, self.dt, self.gain = sys, sys.dt, positive("gain", gain)
+        self.reading_adjacency = checked_adjacency(bound, norm, np.eye(sys.ninputs), clip)
+        self._protect(self.reading_adjacency, count)
+        self.norm = self.reading_adjacency.norm
+        self.initial_state = checked_state(initial_state, sys.nstates)
+        self.signal_labels, self.labels = tuple(sys.input_labels), tuple(sys.output_labels)
+
+        # To the designers and the core, this is the plain sum of the outputs of `sys`.
+        identity = frozen(np.eye(sys.noutputs))
+        self.matrices = static(identity)
+        with precision():
+            self.adjacency = checked_adjacency(
+                above(arb(self.gain) * self.bound), 2, identity, None
+            )
+        self._seal(
+            sys,
+            gain=self.gain,
+            bound=self.bound,
+            norm=self.norm,
+            count=self.count,
+            clip=self.clip,
+            initial_state=self.initial_state,
+        )
+
+    def sensitivity(self) -> float:
+        """The declared gain times the bound."""
+        return self.adjacency.bound
+
+    def _describe(self) -> str:
+        declared = f"the nonlinear gain {self.gain:g} is declared by the user, not verified"
+        return f"{self._protection('the signal', self.norm)}; {declared}"
+
+    def __repr__(self) -> str:
+        return f"<NonlinearQuery: protects {self._describe()}>"

@@ -1,0 +1,153 @@
+"""Aggregate the participants, add noise, then filter (Degue and Le Ny, arXiv:1707.08919)."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...core.budget import Budget, checked_budget
+from ...core.channel import checked_horizon
+from ...core.errors import DesignError
+from ...mechanism import Mechanism
+from ...progress import Progress
+from ...queries import Queries, StateQuery, as_queries
+from ..perturbation import checked_predictor, input_perturbation
+from ..solvers import choose_solver
+from . import filters, states
+from .problem import Design, Proposal
+
+# The core adds a little noise for rounding, so its error is not quite the designer's.
+_AGREEMENT = 1e-6
+
+
+def two_stage(
+    queries: Queries,
+    budget: Budget,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    predictor: bool = False,
+    horizon: int | None = None,
+) -> Mechanism:
+    """A trusted aggregator mixes the signals, adds noise, and then filters.
+
+    The mixing is the static matrix that gives the least error. Identical participants are simply
+    summed, so their number costs nothing. The result is never worse than `input_perturbation`.
+
+    Parameters
+    ----------
+    queries : query or list of queries
+    budget : Budget
+    method : "auto" or "sdp"
+        How to mix different participants: by a direct method, or by the much slower semidefinite
+        program of Degue and Le Ny (arXiv:1707.08919).
+    solver : "cvxopt", "qics" or "mosek", optional
+        For ``method="sdp"``. By default, the best that can run.
+    predictor : bool
+        Use the one-step predictor, as the paper's figures do, and not the current estimate.
+    horizon : int, optional
+        The most steps to run. A filter whose error grows, such as a running total, needs it.
+
+    Returns
+    -------
+    Mechanism
+        No static mixing has an error below its `Mechanism.lower_bound`, which is None if rounding
+        left no bound.
+
+    Raises
+    ------
+    DesignError
+        If the error is unbounded, or the different models have over 400 states or 300 signals
+        in all. The manual lists the other limits on size.
+
+    Examples
+    --------
+    The mean speed of 200 cars, in km/h:
+
+    >>> car = ct.ss([[1, 1], [0, 1]], [[0.5, 0], [1, 0]], [[1, 0]], [[0, 1]], dt=1)
+    >>> query = dpc.StateQuery(car, [[0, 3.6 / 200]], private=[0], bound=100, count=200)
+    >>> round(dpc.two_stage(query, dpc.Budget(np.log(3), 0.05)).rmse, 4)
+    0.4934
+    """
+    listed, multiplier = as_queries(queries), checked_budget(budget).noise_multiplier
+    predictor = checked_predictor(predictor, listed)
+    horizon = checked_horizon(horizon)
+    if not isinstance(method, str) or method not in ("auto", "sdp"):
+        raise ValueError(f"method must be 'auto' or 'sdp', got {method!r}")
+    if solver is not None:
+        choose_solver(solver)
+    if isinstance(listed[0], StateQuery):
+        propose = partial(states.propose, predictor=predictor)
+    else:
+        propose = partial(filters.propose, horizon=horizon)
+    certify = partial(Mechanism, queries, budget, horizon=horizon, name="two-stage")
+
+    with Progress("two_stage") as progress, np.errstate(all="ignore"):
+        try:
+            proposal = propose(listed, multiplier, progress, use_sdp=method == "sdp", solver=solver)
+        except np.linalg.LinAlgError:
+            raise DesignError(
+                "two_stage broke down numerically; choose units that bring the entries of the "
+                "queries closer to 1, or use dpc.input_perturbation"
+            ) from None
+        progress.update("certifying the design")
+        best = _first_as_promised(proposal, certify)
+        is_plain_sum = all(np.array_equal(D, [[1]]) for D in proposal.designs[0].prefilters)
+        if best and (is_plain_sum or best.mse < 0.99 * proposal.unmixed_error):
+            return best
+        # Mixing gained next to nothing, so rounding could have left it behind.
+        try:
+            local = input_perturbation(queries, budget, predictor=predictor, horizon=horizon)
+        except DesignError:
+            if best is None:
+                raise
+            return best
+        return best if best and best.mse <= local.mse else _in_place_of(local, proposal, certify)
+
+
+def _in_place_of(
+    local: Mechanism, proposal: Proposal, certify: Callable[..., Mechanism]
+) -> Mechanism:
+    """Input perturbation's filters with the noise added once; itself, should that do worse."""
+    postfilter = proposal.designs[0].postfilter
+    design = Design(
+        [prefilter.D for prefilter in local.prefilters],
+        postfilter if isinstance(postfilter, str) else local.postfilter,
+        local.mse,
+    )
+    central = _first_as_promised(proposal._replace(designs=[design]), certify)
+    return central if central and central.mse <= local.mse else local
+
+
+def _first_as_promised(proposal: Proposal, certify: Callable[..., Mechanism]) -> Mechanism | None:
+    """Certify designs until none that is left promises to be better.
+
+    The best matrix can be so nearly singular that its Kalman filter is lost to rounding.
+    """
+    best = None
+    for design in proposal.designs:
+        if best and best.mse <= design.error * (1 + _AGREEMENT):
+            break
+        with contextlib.suppress(DesignError, np.linalg.LinAlgError):
+            mechanism = _with_bound(design, proposal.lower_bound, certify)
+            if mechanism.mse < (best.mse if best else math.inf):
+                best = mechanism
+    return best
+
+
+def _with_bound(design: Design, bound: float, certify: Callable[..., Mechanism]) -> Mechanism:
+    """The mechanism, reporting the bound and its gap unless its own error refutes them."""
+    bound *= 1 - 1e-8  # For the rounding in its computation.
+
+    def reporting(error: float) -> Mechanism:
+        if not 0 < bound <= error:
+            return certify(design.prefilters, design.postfilter)
+        details = {"gap": 1 - bound / error}
+        return certify(design.prefilters, design.postfilter, lower_bound=bound, details=details)
+
+    mechanism = reporting(design.error)
+    if bound <= mechanism.mse and math.isclose(mechanism.mse, design.error, rel_tol=_AGREEMENT):
+        return mechanism
+    return reporting(mechanism.mse)

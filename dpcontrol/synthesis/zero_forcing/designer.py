@@ -1,0 +1,147 @@
+"""Zero-forcing: part of the filter before the noise, and the rest after it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...core.budget import Budget, checked_budget
+from ...core.channel import checked_horizon
+from ...core.checks import Array
+from ...core.errors import DesignError
+from ...core.systems import Matrices, connected
+from ...linear.algebra import fingerprint, summed
+from ...mechanism import Mechanism
+from ...progress import Progress
+from ...queries import FilterQuery, Queries, Query, as_queries
+from .limits import least_cost
+from .parts import independent_parts
+from .realization import scaled
+from .search import factorizations
+
+
+def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None) -> Mechanism:
+    """Split the filter of an event stream in two, and add the noise in between.
+
+    The prefilter G is a spectral square root of the query's filter F, and the postfilter is F / G.
+    The release is the exact output of F plus noise of mean zero, and its error is never above that
+    of noise before F or after it (Le Ny and Pappas, "Differentially Private Filtering", 2014).
+
+    Parameters
+    ----------
+    queries : FilterQuery or list of FilterQuery
+        With ``norm=1``, and any number of inputs and outputs.
+    budget : Budget
+    horizon : int, optional
+        The most steps to run. An unstable filter, such as a running total, needs it. The
+        predicted error is then that of the last step, which is the worst.
+
+    Returns
+    -------
+    Mechanism
+        Its `lower_bound` holds for every split into time-invariant filters. With a `horizon`, it
+        is known only for first-order filters such as running totals, and is otherwise None.
+
+    Raises
+    ------
+    DesignError
+        For other queries, which `two_stage` serves, and for an unstable filter without a horizon.
+
+    Examples
+    --------
+    A daily average of hourly counts that hides any one event:
+
+    >>> average = ct.tf(np.ones(24) / 24, [1] + [0] * 23, dt=True)
+    >>> events, budget = dpc.FilterQuery(average, bound=1, norm=1), dpc.Budget(1, 1e-5)
+    >>> round(dpc.zero_forcing(events, budget).rmse, 2)
+    0.35
+    >>> round(dpc.output_perturbation(events, budget).rmse, 2)
+    0.76
+
+    A running total:
+
+    >>> total = dpc.FilterQuery(ct.tf([1, 0], [1, -1], dt=True), bound=1, norm=1)
+    >>> round(dpc.zero_forcing(total, budget, horizon=1000).rmse, 1)
+    12.2
+    """
+    listed, budget = as_queries(queries), checked_budget(budget)
+    horizon = checked_horizon(horizon)
+    _require_event_streams(listed)
+    F, feeds = _joint_filter(listed)
+    parts = independent_parts(F)
+    if not parts:
+        raise DesignError("the filter is zero, so there is nothing to publish; check the query")
+
+    failure = DesignError(
+        "the filter is not stable, so its error grows without bound; give a horizon, as a running "
+        "total needs"
+        if horizon is None
+        else f"the filter's response vanishes or overflows within horizon={horizon}; change it"
+    )
+    details: dict[str, str] = {}
+    # Trial factors may overflow or be singular. They then lose to the others.
+    with Progress("zero-forcing"), np.errstate(all="ignore"):
+        least = [least_cost(part.sys, horizon) for part in parts]
+        lower_bound = sum(least) * budget.noise_multiplier**2 if all(least) else None
+        for (A, B, C, D), postfilter in factorizations(F, parts, horizon):
+            prefilters = [connected(Matrices(A, B @ feed, C, D @ feed)) for feed in feeds]
+            try:
+                return _usable(
+                    Mechanism(
+                        queries,
+                        budget,
+                        prefilters,
+                        postfilter,
+                        horizon=horizon,
+                        name="zero-forcing",
+                        lower_bound=lower_bound,
+                        details=details,
+                    )
+                )
+            except DesignError as error:
+                failure, details = error, {"a better split was refused": str(error)}
+    raise failure
+
+
+def _require_event_streams(queries: Sequence[Query]) -> None:
+    for index, query in enumerate(queries):
+        if not isinstance(query, FilterQuery):
+            kind = f"is a {type(query).__name__}"
+        elif query.norm != 1:
+            kind = f"has norm={query.norm:g}"
+        else:
+            continue
+        raise DesignError(
+            f"zero-forcing is for event streams, a FilterQuery with norm=1, but query {index} "
+            f"{kind}; use dpc.two_stage, or dpc.design"
+        )
+
+
+def _joint_filter(queries: Sequence[FilterQuery]) -> tuple[Matrices, list[Array]]:
+    """One filter whose inputs change by at most 1, and the matrix by which each query feeds it.
+
+    Queries with the same filter share its inputs, since only their sum matters.
+    """
+    alike: dict[object, list[int]] = {}
+    for index, query in enumerate(queries):
+        alike.setdefault(fingerprint(*query.matrices), []).append(index)
+    widths = [queries[indices[0]].ninputs for indices in alike.values()]
+    slots = np.hsplit(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    filters = []
+    feeds: dict[int, Array] = {}
+    for indices, slot in zip(alike.values(), slots, strict=True):
+        bound = max(queries[index].bound for index in indices)
+        filters.append(scaled(queries[indices[0]].matrices, bound))
+        feeds |= dict.fromkeys(indices, slot / bound)
+    return connected(summed(filters)), [feeds[index] for index in range(len(queries))]
+
+
+def _usable(mechanism: Mechanism) -> Mechanism:
+    """Refuse a design whose error is unbounded, or whose rounding leaves no room for one event."""
+    event = min(query.bound for query in mechanism.queries)
+    if math.isfinite(mechanism.mse) and mechanism.reading_limit >= event:
+        return mechanism
+    raise DesignError(
+        "the filters do not fit in double precision; shorten the horizon, sum the participants "
+        "first and use count=1, or move the filter's poles away from the unit circle"
+    )

@@ -1,0 +1,70 @@
+"""Choosing among the factorizations of a filter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...core.checks import Array
+from ...core.gains.fir import is_shift_register
+from ...core.gains.response import MOST_STATES
+from ...core.systems import Matrices, static
+from ...linear.algebra import fingerprint
+from .candidate import Factorization, priced
+from .limits import least_cost
+from .long_fir import fir_factorizations
+from .parts import Part, joined
+from .rational import rational_factorizations
+from .realization import column_energies
+from .taps import taps_of
+
+_LONG = 32  # States beyond which a low-order factor is slow to find.
+_NEAR_LIMIT = 1.02
+
+
+def factorizations(
+    F: Matrices, parts: list[Part], horizon: int | None
+) -> Iterator[tuple[Matrices, Matrices]]:
+    """Pairs (G, H) of finite cost for F, best first; the later ones are easier to certify."""
+    found: dict[object, list[Factorization]] = {}
+    for part in parts:
+        if (key := fingerprint(*part.sys)) not in found:
+            found[key] = _shortlist(part.sys, horizon, len(parts))
+    choices = list(zip(*(found[fingerprint(*part.sys)] for part in parts), strict=True))
+    for choice in sorted(choices, key=lambda choice: sum(map(_cost_to_run, choice))):
+        if all(0 < each.cost < np.inf for each in choice):
+            yield joined(F, parts, choice)
+
+
+def _cost_to_run(each: Factorization) -> float:
+    """The cost, and 0.1% for 100 states, so that a long filter does not win by a hair."""
+    return each.cost * (1 + 1e-5 * (len(each.prefilter.A) + len(each.postfilter.A)))
+
+
+def _shortlist(F: Matrices, horizon: int | None, parts: int) -> list[Factorization]:
+    """The best value, the best whose G is a shift register, and noise at either end."""
+    taps, (outputs, inputs) = taps_of(F), F.D.shape
+    energies = column_energies(F, horizon) if taps is None else np.sum(taps[:horizon] ** 2, (0, 1))
+    at_input = priced(static(np.eye(inputs)), F, np.ones(inputs), energies)
+    at_output = priced(F, static(np.eye(outputs)), energies, np.ones(outputs))
+    designed = _designed(F, taps, horizon) if 0 < energies.max() < np.inf else []
+
+    def price(each: Factorization) -> float:
+        """Charge for the prefilter's states, which are slow to certify: 0.3% for 50 in all."""
+        return each.cost * (1 + 0.003 * (parts * len(each.prefilter.A) / 50) ** 2)
+
+    plain = min(at_input, at_output, key=lambda each: each.cost)
+    better = [each for each in designed if each.cost < plain.cost]
+    registers = [at_input, *(each for each in better if is_shift_register(each.prefilter.A))]
+    best_register = min(registers, key=lambda each: each.cost)
+    return [min([plain, *better], key=price), best_register, at_input, at_output]
+
+
+def _designed(F: Matrices, taps: Array | None, horizon: int | None) -> list[Factorization]:
+    """Shift registers, and low-order factors unless the filter is long and they can add little."""
+    order, found = len(F.A), []
+    if taps is not None and order:
+        found = fir_factorizations(taps, order, horizon)
+        least = min(each.cost for each in found)
+        if order > MOST_STATES or (order > _LONG and least < _NEAR_LIMIT * least_cost(F, None)):
+            return found
+    return [*found, *rational_factorizations(F, horizon)]

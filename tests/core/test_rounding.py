@@ -1,0 +1,123 @@
+"""The channel's arithmetic, against exact fractions."""
+
+from fractions import Fraction
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.signal
+
+import dpcontrol as dpc
+from dpcontrol.core import channel
+from dpcontrol.core.gains.response import Response
+from dpcontrol.core.sums.rounding import MOST_STEPS, ROUNDING_SHARE
+from dpcontrol.core.systems import Matrices
+
+exact = np.vectorize(Fraction, otypes=[object])
+
+
+@pytest.fixture
+def before_noise(monkeypatch):
+    """Run a mechanism, and return the exact value of what the noise is added to."""
+    seen, add_noise = [], channel.add_noise
+    monkeypatch.setattr(
+        channel, "add_noise", lambda values, *rest: seen.append(values) or add_noise(values, *rest)
+    )
+
+    def run(mechanism, data):
+        mechanism.release(data)
+        return exact(seen[-1]).sum(axis=0)
+
+    return run
+
+
+def exact_response(sys, totals):
+    A, B, C, D = (
+        exact(matrix) if matrix.size else matrix for matrix in (sys.A, sys.B, sys.C, sys.D)
+    )
+    state, outputs = exact(np.zeros(len(A) + 1))[1:], []
+    for total in totals.T:
+        outputs.append(D @ total + (C @ state if len(A) else 0))
+        state = A @ state + B @ total if len(A) else state
+    return np.transpose(outputs)
+
+
+@pytest.mark.parametrize(
+    "sys",
+    [
+        ct.tf(1 / 3, 1, True),
+        ct.tf(*scipy.signal.butter(4, 0.1), True),
+        ct.tf(*scipy.signal.cheby1(6, 1, 0.1), True),
+        ct.tf(np.hanning(50), np.eye(1, 50)[0], True),
+        ct.ss([[0.999, 1e6], [0, 0.3]], [[1, 0.1], [1e-6, 0]], [[1, 7], [0.3, 0]], 0, True),
+    ],
+)
+@pytest.mark.parametrize("count", [1, 7, 600])
+def test_rounding_stays_within_its_share_at_the_largest_readings(sys, count, budget, before_noise):
+    mechanism = dpc.output_perturbation(dpc.FilterQuery(sys, bound=1, count=count), budget)
+    generator = np.random.default_rng(count)
+    shape = (count, sys.ninputs, 60)
+    data = mechanism.reading_limit * generator.uniform(0.5, 1, shape)
+    data[::2] *= 10.0 ** generator.integers(-25, 1, shape)[::2]
+    truth = exact_response(mechanism.prefilters[0], exact(data).sum(axis=0))
+    error = np.linalg.norm((before_noise(mechanism, data) - truth).astype(float), axis=0).max()
+    # Arithmetic has a quarter of the allowance for each data set; each reading's grid, an eighth.
+    allowance = mechanism.sensitivity * ROUNDING_SHARE / MOST_STEPS**0.5
+    assert error <= allowance * (1 / 4 + count / 8)
+
+
+def test_large_neighbours_cannot_amplify_a_small_change(budget, before_noise):
+    """In plain doubles, this change of 2e-9 moves the sum by 6e-5."""
+    query = dpc.FilterQuery(ct.tf(1, 1, True), bound=1e-3, count=1001)
+    mechanism = dpc.output_perturbation(query, budget)
+    first = np.full((1001, 1), 4e8)
+    first[-1] = 2.0**-15 - 1e-9
+    second = first.copy()
+    second[-1] += 2e-9
+    assert abs(sum(second.ravel()) - sum(first.ravel())) > 6e-5
+    change = before_noise(mechanism, second) - before_noise(mechanism, first)
+    assert float(change[0, 0]) == pytest.approx(2e-9, abs=1e-15)
+
+
+def test_the_order_of_participants_changes_no_bit(traffic, budget):
+    generator = np.random.default_rng(0)
+    data = generator.normal(size=(200, 50)) * 10.0 ** generator.integers(-9, 9, (200, 50))
+    mechanism = dpc.output_perturbation(traffic, budget)
+    shuffled = mechanism.release(generator.permutation(data), rng=1).outputs
+    np.testing.assert_array_equal(mechanism.release(data, rng=1).outputs, shuffled)
+
+
+def test_readings_past_the_limit_are_refused_unless_clipped(budget):
+    data = np.array([[0, 0], [0, 1.25e300]])
+    plain, clipped = (
+        dpc.output_perturbation(
+            dpc.FilterQuery(ct.tf(1, 1, 1), bound=1, count=2, clip=clip), budget
+        )
+        for clip in (None, (0, 1))
+    )
+    with pytest.raises(ValueError, match=r"participant 1 at step 1 is beyond.*clip"):
+        plain.release(data)
+    assert clipped.release(data, rng=0).y.tolist() == clipped.release(data > 0, rng=0).y.tolist()
+
+
+def test_the_share_for_rounding_is_charged(budget):
+    mechanism = dpc.output_perturbation(dpc.FilterQuery(ct.tf(1, 1, 1), bound=3), budget)
+    assert mechanism.sensitivity >= 3 * (1 + ROUNDING_SHARE)
+    assert Fraction(mechanism.sigma) >= Fraction(mechanism.sensitivity) * Fraction(
+        budget.noise_multiplier
+    )
+
+
+def test_a_clip_range_past_the_limit_is_refused_when_designing(budget):
+    with pytest.raises(dpc.DesignError, match="clip reaches beyond"):
+        dpc.output_perturbation(dpc.FilterQuery(ct.tf(1, 1, 1), bound=1, clip=(0, 1e30)), budget)
+
+
+@pytest.mark.parametrize("pole", [0.5, -0.99, 0.9999, 1.01])
+@pytest.mark.parametrize("steps", [1, 2, 100, 1024, 1025])
+def test_bounds_on_states_and_their_reach(pole, steps):
+    A, B, C = np.array([[pole, 1], [0, 0.7]]), np.array([[0.0], [1]]), np.array([[1.0, -2]])
+    response = Response(Matrices(A, B, C, np.zeros((1, 1))), np.eye(1), steps)
+    powers = np.array([np.linalg.matrix_power(A, k) for k in range(steps)])
+    assert (abs(powers @ B).sum(axis=0)[:, 0] <= response.state_peaks(0, steps)).all()
+    assert (abs(C @ powers).sum(axis=0)[0] <= response.output_reach(steps)).all()
