@@ -1,11 +1,13 @@
 """Versioned JSON files with a checksum, written atomically. docs/file_format.md has the format."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
 import secrets
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +15,28 @@ import numpy as np
 
 from ..core.checks import finite_array
 from ..core.systems import Matrices
+from .version_1 import as_first_written
 
-VERSION = 1
+VERSION = 2
 FilePath = str | os.PathLike[str]
 
+# Parsing takes several times a file's size in memory. A checkpoint may hold a state for each
+# participant, so it gets more room than a design.
+MAX_BYTES = {"mechanism": 150 * 10**6, "checkpoint": 10**9}
+_FOLDERS_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF)
 
-def digest(content: Any) -> str:
-    """SHA-256 of the content, whatever the file's layout, line ends or encoding."""
+
+def digest(content: Any, version: int = 1) -> str:
+    """SHA-256 of the content, whatever the file's layout, line ends or encoding.
+
+    From version 2 it is also the same for 1 and 1.0, and for 0.0 and -0.0.
+    """
+    if version > 1:
+        content = json.loads(
+            json.dumps(content, default=_plain),
+            parse_int=_as_double,
+            parse_float=lambda text: float(text) + 0.0,  # Turns -0.0 into 0.0.
+        )
     text = json.dumps(content, sort_keys=True, separators=(",", ":"), default=_plain)
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -27,12 +44,13 @@ def digest(content: Any) -> str:
 def write(path: FilePath, kind: str, content: dict[str, Any], *, owner_only: bool = False) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one."""
     document = {"format": f"dpcontrol.{kind}", "version": VERSION, **content}
-    document["sha256"] = digest(document)
+    document["sha256"] = digest(document, VERSION)
     fields = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=_plain)}"
         for key, value in document.items()
     )
     text = "{\n" + ",\n".join(fields) + "\n}\n"
+    _require_size(path, kind, len(text))
 
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -49,18 +67,17 @@ def write(path: FilePath, kind: str, content: dict[str, Any], *, owner_only: boo
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # Windows cannot open a folder.
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    _sync_folder(target)
 
 
 def read(path: FilePath, kind: str) -> dict[str, Any]:
-    raw = Path(path).read_bytes()
+    """The fields of a file of any version so far, "version" among them, once its checksum holds."""
+    size = Path(path).stat().st_size
+    _require_size(path, kind, size)
+    with open(path, "rb") as file:
+        raw = file.read(size or MAX_BYTES["mechanism"])  # A pipe has no size, and may never end.
     try:
-        document = json.loads(raw)
+        document = json.loads(raw, parse_int=_read_integer)
     except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict):
@@ -75,11 +92,14 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
             f"{path} has format version {version}, newer than version {VERSION}, which this "
             "dpcontrol reads; upgrade dpcontrol"
         )
-    if version != VERSION or document.pop("sha256", None) != digest(document):
-        raise ValueError(
-            f"{path} was edited or damaged: its checksum does not match; restore it from a copy"
-        )
-    return document
+    checksum = document.pop("sha256", None)
+    with contextlib.suppress(LookupError, TypeError, ValueError, OverflowError, RecursionError):
+        for form in as_first_written(document) if version == 1 else [document]:
+            if version in (1, VERSION) and digest(form, version) == checksum:
+                return form
+    raise ValueError(
+        f"{path} was edited or damaged: its checksum does not match; restore it from a copy"
+    )
 
 
 @contextlib.contextmanager
@@ -98,6 +118,53 @@ def matrices_from(entry: dict[str, Any]) -> Matrices:
     if not len(A):
         A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
     return Matrices(A, B, C, D)
+
+
+def _require_size(path: FilePath, kind: str, size: int) -> None:
+    if size > MAX_BYTES[kind]:
+        raise ValueError(
+            f"{path} is too large: {size / 1e6:.0f} MB, where the limit for a {kind} file is "
+            f"{MAX_BYTES[kind] / 1e6:.0f} MB; check that it is the right file, or use fewer states"
+        )
+
+
+def _sync_folder(target: Path) -> None:
+    """Until its folder is on disk, a power cut can bring back the file that `target` replaced."""
+    if os.name == "nt":  # Windows cannot open a folder.
+        return
+    try:
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError as error:
+        if error.errno not in _FOLDERS_CANNOT_SYNC:
+            raise OSError(
+                error.errno,
+                f"{target} was written but may not survive a power cut, because its folder could "
+                f"not be synced ({error.strerror or error}); write it again, or elsewhere",
+            ) from error
+
+
+def _as_double(text: str) -> float | int:
+    """The double that an integer spells, or else the integer, such as a generator's state.
+
+    Tools write a large double in full, or as its shortest or first 17 digits followed by zeros.
+    """
+    double = float(text) + 0.0
+    if abs(double) < 2.0**53:
+        return double
+    spellings = Decimal(double), Decimal(repr(double)), Decimal(f"{double:.17g}")
+    return double if Decimal(text) in spellings else int(text)
+
+
+def _read_integer(text: str) -> float | int:
+    """Keep the sign of -0, and keep large doubles from becoming integers that NumPy cannot hold."""
+    if text == "-0":
+        return -0.0
+    integer = int(text)
+    return integer if -(2**63) <= integer < 2**64 else _as_double(text)
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,8 @@
+import errno
 import json
 import os
+import stat
+from decimal import Decimal
 from pathlib import Path
 
 import control as ct
@@ -25,7 +28,7 @@ def forge(path, change):
     document = json.loads(path.read_text())
     del document["sha256"]
     change(document)
-    path.write_text(json.dumps(document | {"sha256": files.digest(document)}))
+    path.write_text(json.dumps(document | {"sha256": files.digest(document, files.VERSION)}))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +100,7 @@ def test_other_encodings_and_line_ends_open(saved, encoding):
         (lambda text: "[" * 10**5, "truncated"),
         (lambda text: "{}", "not a dpcontrol mechanism"),
         (lambda text: text.replace('"bound": 100', '"bound": 1'), "edited"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade dpcontrol"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "upgrade dpcontrol"),
     ],
 )
 def test_damaged_files(saved, edit, message):
@@ -126,3 +129,68 @@ def test_a_failed_save_keeps_the_old_file(saved, budget, monkeypatch):
         dpc.design(total(), budget).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def rewritten(source, target, spell=lambda text: int(Decimal(text))):
+    """Pass a file through a JSON tool that writes whole numbers without a point."""
+
+    def number(text):
+        return spell(text) if float(text).is_integer() else float(text)
+
+    target.write_text(json.dumps(json.loads(source.read_text(), parse_float=number), indent=2))
+    return target
+
+
+@pytest.mark.parametrize("spell", [lambda text: int(Decimal(text)), lambda text: int(float(text))])
+def test_whole_numbers_may_lose_their_point(spell, budget, tmp_path):
+    gains = [[1.0, -0.0, 1e22, -1.2345678901234567e25, 1.1e18]]
+    mechanism = dpc.design(dpc.FilterQuery(ct.ss([], [], [], gains, 1.0), bound=2), budget)
+    path = tmp_path / "design.json"
+    mechanism.save(path)
+    loaded = dpc.load(rewritten(path, path, spell))
+    assert loaded.sigma == mechanism.sigma
+    np.testing.assert_array_equal(loaded.queries[0].D, gains)
+
+
+def test_the_checksum_sees_every_digit_of_a_long_integer():
+    assert files.digest([2**100 + 1], 2) != files.digest([2**100 + 2], 2)
+
+
+@pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("*_v1.json")), ids=lambda path: path.stem)
+def test_version_1_files_get_their_types_back(fixture, tmp_path):
+    kind = "checkpoint" if "checkpoint" in fixture.name else "mechanism"
+    path = rewritten(fixture, tmp_path / "file.json")
+    assert repr(files.read(path, kind)) == repr(files.read(fixture, kind))
+    path.write_text(path.read_text().replace('"steps": 5', '"steps": 4').replace("0.05", "0.5"))
+    with pytest.raises(ValueError, match="edited"):
+        files.read(path, kind)
+
+
+@pytest.mark.parametrize("dt", [1, 1.0, True])
+def test_version_1_fields_of_either_type(dt, tmp_path):
+    document = files.read(FIXTURES / "traffic_v1.json", "mechanism")
+    document["queries"][0]["dt"], document["details"] = dt, {"gap": 0.0, "order": 3}
+    path = tmp_path / "design.json"
+    path.write_text(json.dumps(document | {"sha256": files.digest(document, 1)}))
+    assert repr(files.read(rewritten(path, path), "mechanism")) == repr(document)
+
+
+def test_a_folder_that_fails_to_sync(tmp_path, monkeypatch):
+    def sync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", sync)
+    code = errno.EINVAL  # The file system cannot sync any folder.
+    files.write(tmp_path / "file.json", "checkpoint", {})
+    code = errno.EIO
+    with pytest.raises(OSError, match="power cut"):
+        files.write(tmp_path / "file.json", "checkpoint", {})
+
+
+def test_what_is_too_large_to_read_is_not_written(saved, monkeypatch):
+    mechanism = dpc.load(saved)
+    monkeypatch.setitem(files.MAX_BYTES, "mechanism", saved.stat().st_size - 1)
+    for call in (dpc.load, mechanism.save):
+        with pytest.raises(ValueError, match="too large"):
+            call(saved)
