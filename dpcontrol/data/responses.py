@@ -1,45 +1,120 @@
-"""Results as python-control responses that hold time and outputs, and nothing else."""
+"""Results as python-control responses, which hold only what is public or has passed the noise."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import control as ct
-import matplotlib as mpl
 import numpy as np
 
 from ..core.checks import Array
+from .calendars import Times, later_times
+from .plots import BAND_WIDTH, plot_response
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-@contextlib.contextmanager
-def literal_text() -> Iterator[None]:
-    """Text made in this block is drawn as written, so that a $ in a label starts no formula."""
-    with mpl.rc_context({"text.parse_math": False}):
-        yield
+__all__ = ["Response", "later_times", "response"]
 
 
 class Response(ct.TimeResponseData):
-    """A `control.TimeResponseData` whose plot shows labels as plain text."""
+    """A `control.TimeResponseData` with standard errors, and with dates where the data had them."""
+
+    _index: "pd.Index | None" = None
+    _std: Array | None = None
+    _evidence: object = None
+
+    @cached_property
+    def t(self) -> Array:
+        """Made on demand from an index, as dates with a time zone take one object each."""
+        return np.array(self._index)
+
+    @property
+    def _stamps(self) -> Times:
+        """`time` in the form in which it was given."""
+        return self.t if self._index is None else self._index
 
     @property
     def states(self) -> None:
         """None: no states are kept. python-control's own property fails without them."""
         return None
 
-    def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
-        with literal_text():
-            plot = super().plot(*args, **kwargs)
-        for axes in np.ravel(plot.axes):
-            axes.yaxis.label.set_parse_math(False)
-        return plot
+    @property
+    def std(self) -> ct.NamedSignal | None:
+        """The standard error of each value, shaped like `outputs`; ``inf`` if it is unknown."""
+        if self._std is None:
+            return None
+        errors = self()
+        errors.y = self._std
+        return errors.outputs
+
+    def plot(self, *fmt: str, band: bool = True, **kwargs: Any) -> ct.ControlPlot:
+        """Draw each output with its 95% band, unless `band` is False.
+
+        The other arguments are those of `control.time_response_plot`. Values that are far less
+        certain than the rest, as at the start, may lie outside the axes.
+        """
+        return plot_response(self, self._stamps, self._std, band, fmt, kwargs)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A table of ``time`` and the outputs, followed by their errors if those are known.
+
+        An output ``z`` has its standard error in ``z_std``, and its 95% band from ``z_lower`` to
+        ``z_upper``. Where an output already has one of these names, ours gains an underscore.
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_pandas needs pandas; install it") from None
+
+        outputs = dict(zip(self.output_labels, self.y, strict=True))
+        columns = {_unused("time", outputs): self._stamps, **outputs}
+        if self._std is not None:
+            for (label, values), std in zip(outputs.items(), self._std, strict=True):
+                reach = BAND_WIDTH * std
+                added = {"std": std, "lower": values - reach, "upper": values + reach}
+                for suffix, column in added.items():
+                    columns[_unused(f"{label}_{suffix}", columns)] = column
+        return pd.DataFrame(columns)
 
 
-def response(time: Any, outputs: Array, labels: Sequence[str], title: str) -> Response:
-    return Response(
-        np.array(time),
-        outputs,
+def response(
+    time: Times,
+    outputs: Array,
+    labels: Sequence[str],
+    title: str,
+    *,
+    std: Array | None = None,
+    evidence: object = None,
+) -> Response:
+    """Wrap (outputs, time) values without copying them. `std` may be anything that broadcasts."""
+    if outputs.shape != (len(labels), len(time)):
+        raise ValueError(
+            f"outputs has shape {outputs.shape}, but there are {len(labels)} labels and "
+            f"{len(time)} time stamps"
+        )
+    # python-control's constructor copies, so it is shown no values.
+    result = Response(
+        np.empty(0),
+        outputs[:, :0],
         output_labels=list(labels),
         issiso=len(outputs) == 1,
         title=title,
         sysname=title,
     )
+    result.y, result._evidence = outputs, evidence
+    if std is not None:
+        result._std = std if np.shape(std) == outputs.shape else np.broadcast_to(std, outputs.shape)
+    if isinstance(time, np.ndarray):
+        # A read-only array is a view of the user's index; `time` is theirs to rescale in place.
+        result.t = time if time.flags.writeable else time.copy()
+    else:
+        del result.t
+        result._index = time
+    return result
+
+
+def _unused(name: str, taken: dict[str, Any]) -> str:
+    while name in taken:
+        name += "_"
+    return name
