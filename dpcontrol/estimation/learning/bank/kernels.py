@@ -1,0 +1,230 @@
+"""The compiled loop of the bank. Candidates lie along the last axis, so that it vectorises.
+
+A row's memory holds each candidate's probability, its volatility, its state, and the lower
+triangle of its covariance. State 0 is the level.
+"""
+
+import math
+
+import numba
+import numpy as np
+from numba import types
+
+from ....core.checks import Array
+from ....core.compiler.jit import floats, inline, kernel
+
+WEIGHT, VOLATILITY, MEAN = 0, 1, 2
+OWN_STATES = 3  # Level, slope and transient. The rest are loadings on regressors.
+
+# The chance per step of a change of model. More follows changes sooner, and blurs steady series.
+SWITCH_EARLY, SWITCH_LATE = 0.3, 3e-4
+VOLATILITY_RATE = 0.02  # Faster follows bursts, and makes the candidates harder to tell apart.
+OUTLIER = 12.0  # The squared innovation, in variances, beyond which it is a spike or a jump.
+FREEDOM = 15.0  # Of the Student likelihood, whose exponent of 8 takes three squarings.
+LOST = 1e12  # A variance, in those of the noise, at which rounding would spoil the covariances.
+
+helper = numba.njit(error_model="numpy")
+
+
+@inline
+def _entry(states: int, i: int, j: int) -> int:
+    high = max(i, j)
+    return MEAN + states + high * (high + 1) // 2 + min(i, j)
+
+
+@helper
+def _restart(memory: Array, prior: Array, initial: Array, level: float, variance: float) -> None:
+    for k in range(len(prior)):
+        for field in range(len(memory)):
+            memory[field, k] = 0.0
+        memory[WEIGHT, k], memory[VOLATILITY, k], memory[MEAN, k] = prior[k], 1.0, level
+        for i in range(len(initial)):
+            memory[_entry(len(initial), i, i), k] = initial[i, k] if i else variance
+
+
+@helper
+def _collapse(memory: Array, apart: Array, moments: Array) -> None:
+    """The mixture's moments, laid out as one candidate, and each one's distance from the mean."""
+    states, count = apart.shape
+    for field in range(VOLATILITY, MEAN + states):
+        even = odd = 0.0
+        for k in range(count // 2):
+            even += memory[WEIGHT, 2 * k] * memory[field, 2 * k]
+            odd += memory[WEIGHT, 2 * k + 1] * memory[field, 2 * k + 1]
+        moments[field] = even + odd
+    for i in range(states):
+        mean = moments[MEAN + i]
+        for k in range(count):
+            apart[i, k] = memory[MEAN + i, k] - mean
+        for j in range(i + 1):
+            field, even, odd = _entry(states, i, j), 0.0, 0.0
+            for k in range(count // 2):
+                a, b = 2 * k, 2 * k + 1
+                even += memory[WEIGHT, a] * (memory[field, a] + apart[i, a] * apart[j, a])
+                odd += memory[WEIGHT, b] * (memory[field, b] + apart[i, b] * apart[j, b])
+            moments[field] = even + odd
+
+
+@helper
+def _interact(
+    memory: Array, apart: Array, moments: Array, prior: Array, switch: float, share: Array
+) -> None:
+    """Hand the mixture's state to each candidate, as far as it may have just taken over."""
+    states, count = apart.shape
+    for k in range(count):
+        memory[WEIGHT, k] = (1 - switch) * memory[WEIGHT, k] + switch * prior[k]
+        share[k] = switch * prior[k] / memory[WEIGHT, k]
+    for field in range(VOLATILITY, len(memory)):
+        mixed = moments[field]
+        for k in range(count):
+            memory[field, k] += share[k] * (mixed - memory[field, k])
+    for i in range(states):
+        for j in range(i + 1):
+            field = _entry(states, i, j)
+            for k in range(count):
+                memory[field, k] += share[k] * (1 - share[k]) * apart[i, k] * apart[j, k]
+
+
+@helper
+def _advance(memory: Array, decays: Array, shocks: Array, drives: Array, unit: float) -> None:
+    """Each state decays and is shaken; then ``drives @ state`` is added to the level."""
+    states, count = decays.shape
+    for i in range(1, states):
+        for k in range(count):
+            memory[MEAN + i, k] *= decays[i, k]
+        for j in range(i + 1):
+            field = _entry(states, i, j)
+            for k in range(count):
+                memory[field, k] *= decays[i, k] * decays[j, k]
+    for i in range(states):
+        field = _entry(states, i, i)
+        for k in range(count):
+            size = unit * memory[VOLATILITY, k] if i < OWN_STATES else 1.0
+            memory[field, k] += shocks[i, k] * size
+    for i in range(1, states):
+        drive = drives[i]
+        if drive != 0:
+            level, cross, own = _entry(states, 0, 0), _entry(states, i, 0), _entry(states, i, i)
+            for k in range(count):
+                memory[MEAN, k] += drive * memory[MEAN + i, k]
+                memory[level, k] += drive * (2 * memory[cross, k] + drive * memory[own, k])
+            for j in range(1, states):
+                field, source = _entry(states, j, 0), _entry(states, i, j)
+                for k in range(count):
+                    memory[field, k] += drive * memory[source, k]
+
+
+@helper
+def _project(memory: Array, shows: Array, cross: Array, means: Array, variances: Array) -> None:
+    """Each candidate's ``shows @ state``: its mean, variance and covariance with the state."""
+    states, count = cross.shape
+    for k in range(count):
+        means[k] = variances[k] = 0.0
+    for i in range(states):
+        for k in range(count):
+            cross[i, k] = 0.0
+        for j in range(states):
+            field, show = _entry(states, i, j), shows[j]
+            if show != 0:
+                for k in range(count):
+                    cross[i, k] += show * memory[field, k]
+        show = shows[i]
+        for k in range(count):
+            means[k] += show * memory[MEAN + i, k]
+            variances[k] += show * cross[i, k]
+
+
+@helper
+def _correct(
+    memory: Array, cross: Array, errors: Array, totals: Array, jumps: Array, informative: float
+) -> None:
+    """Weigh and correct the candidates by their innovations, whose variances are `totals`."""
+    states, count = cross.shape
+    level = _entry(states, 0, 0)
+    for k in range(count):
+        surprise = errors[k] ** 2 / totals[k]
+        root = 1 / (1 + surprise / FREEDOM)
+        memory[WEIGHT, k] *= ((root * root) ** 2) ** 2 / math.sqrt(totals[k])
+        growth = VOLATILITY_RATE * informative * (min(surprise, OUTLIER) - 1)
+        memory[VOLATILITY, k] = min(max(memory[VOLATILITY, k] * (1 + growth), 1.0), LOST)
+        excess = totals[k] * max(surprise / OUTLIER - 1, 0.0)
+        jump = jumps[k] * OUTLIER * excess
+        memory[level, k] += jump
+        cross[0, k] += jump
+        totals[k] = 1 / (totals[k] + (jump if jump > 0 else excess))
+    total = 0.0
+    for k in range(count):
+        total += memory[WEIGHT, k]
+    for k in range(count):
+        memory[WEIGHT, k] /= total
+    for i in range(states):
+        for k in range(count):
+            memory[MEAN + i, k] += cross[i, k] * totals[k] * errors[k]
+        for j in range(i + 1):
+            field = _entry(states, i, j)
+            for k in range(count):
+                memory[field, k] -= cross[i, k] * totals[k] * cross[j, k]
+
+
+_ROWS, _TABLES = floats(2, readonly=True), floats(3, readonly=True)
+
+
+@kernel(
+    *(_TABLES, _ROWS, types.float64, types.int64),
+    *(_ROWS, _ROWS, _ROWS, _TABLES, _TABLES),
+    *(floats(3), floats(3), floats(3)),
+)
+def predict(
+    dynamics: Array,
+    kinds: Array,
+    vague: float,
+    first: int,
+    values: Array,
+    noises: Array,
+    units: Array,
+    drives: Array,
+    shows: Array,
+    memories: Array,
+    predictions: Array,
+    record: Array,
+) -> None:
+    """Predict each value from those before it. Updates `memories`; `record` may be empty."""
+    decays, shocks, initial = dynamics[0], dynamics[1], dynamics[2]
+    prior, jumps = kinds[0], kinds[1]
+    states, count = decays.shape
+    cross, moments = np.empty((states, count)), np.empty(memories.shape[1])
+    means, variances = np.empty(count), np.empty(count)
+    for row in range(len(values)):
+        memory = memories[row]
+        for t in range(values.shape[1]):
+            value, noise, unit = values[row, t], noises[row, t], units[row, t]
+            if first + t == 0:
+                _restart(memory, prior, initial, 0.0, vague)
+            else:
+                _advance(memory, decays, shocks, drives[row, t], unit)
+            _collapse(memory, cross, moments)
+            switch = SWITCH_LATE + SWITCH_EARLY / (first + t + 10)
+            _interact(memory, cross, moments, prior, switch, means)
+            _project(memory, shows[row, t], cross, means, variances)
+            mean = variance = 0.0
+            sound = True
+            for k in range(count):
+                mean += memory[WEIGHT, k] * means[k]
+            for k in range(count):
+                variance += memory[WEIGHT, k] * (variances[k] + (means[k] - mean) ** 2)
+                sound &= variances[k] >= 0 and memory[WEIGHT, k] > 0
+            if noise < math.inf and not (sound and variance + (value - mean) ** 2 < LOST * noise):
+                _restart(memory, prior, initial, value, 1e-6 * LOST * noise)
+                _collapse(memory, cross, moments)
+                _project(memory, shows[row, t], cross, means, variances)
+                mean, variance = value, LOST * noise
+            predictions[0, row, t], predictions[1, row, t] = mean, variance
+            predictions[2, row, t] = max(moments[VOLATILITY] - 1, 0.0) * unit
+            if record.size:
+                for field in range(MEAN, len(moments)):
+                    record[row, t, field - MEAN] = moments[field]
+            if noise < math.inf:
+                for k in range(count):
+                    means[k] = value - means[k]
+                    variances[k] += noise + max(memory[VOLATILITY, k] - 1, 0.0) * unit
+                _correct(memory, cross, means, variances, jumps, min(unit / noise, 1.0))
