@@ -13,6 +13,8 @@ import opendp.prelude as opendp
 from flint import arb_mat, ctx
 
 import dpcontrol as dpc
+from dpcontrol.core.noise.bits import RandomBits
+from dpcontrol.core.noise.calibrated import add_calibrated
 
 from .harness import Row, at_least, at_most, best_time, time_ratio
 
@@ -32,6 +34,15 @@ def _noise() -> Iterator[Row]:
     ours = len(many) / best_time(lambda: dpc.gaussian_mechanism(many, 1, BUDGET))
     note = f"{ours:.3g} against {theirs:.3g} samples a second"
     yield at_least("secure noise: speed / OpenDP", ours / theirs, 300, note)
+
+    peer = opendp.m.make_laplace(domain, opendp.l1_distance(T=float), 1.0)
+    pure = dpc.Budget(1, 0)
+    theirs = len(few) / best_time(lambda: peer(few))
+    ours = len(many) / best_time(
+        lambda: add_calibrated(many, l2=1, l1=1, budget=pure, bits=RandomBits())
+    )
+    note = f"{ours:.3g} against {theirs:.3g} samples a second"
+    yield at_least("secure Laplace noise: speed / OpenDP", ours / theirs, 100, note)
 
 
 def _import() -> Iterator[Row]:

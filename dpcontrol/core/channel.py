@@ -1,40 +1,41 @@
-"""The certified noisy channel: ``sum_i prefilter_i(y_i) + sigma * white Gaussian noise``.
+"""The certified noisy channel: ``sum_i prefilter_i(y_i) + sigma * white noise``.
 
-This is the only way from private data to anything released. It bounds the prefilters' gains itself
-and sets sigma from them (Le Ny and Pappas, Theorem 3). All that follows it is post-processing
+This is the way from private data to anything released. It bounds the prefilters' gains itself and
+sets sigma from them (Le Ny and Pappas, Theorem 3). All that follows it is post-processing
 (Theorem 1).
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from flint import arb
 
-from .adjacency import Protection
 from .balls import above, precision
 from .budget import Budget
-from .checks import Array, frozen, whole
+from .checks import Array, frozen
 from .compiler import LANES, kernels
+from .composition import release_mu
 from .errors import DesignError
-from .gains.bounds import response_of
 from .noise.bits import RandomBits
-from .noise.gaussian import add_noise, calibrated_sigma, noise_scales
-from .sums.prefilters import batches, used_rows
-from .sums.rounding import MOST_STEPS, ROUNDING_SHARE, plan_intake
-from .systems import Matrices, connected
+from .noise.calibrated import calibrated_sigma
+from .noise.laws import law_of
+from .noise.local import add_laplace_sums
+from .noise.sampler import add_noise, noise_scales
+from .sources import CertifiedSources, Source, checked_horizon, require_change
+from .sums.prefilters import batches
+
+__all__ = ["Channel", "ChannelState", "Feed", "Source", "checked_horizon", "require_within_horizon"]
+
+# The share of the sensitivity that pays for rounding. More of it admits larger readings.
+ROUNDING_SHARE = 2.0**-24
+# In l1 the same share admits far less, so there it grows until the readings' range is covered.
+_PURE_SHARES = (2.0**-22, 2.0**-16, 2.0**-10)
+# In steps of the noise's grid. The low half of such a value is far below the sampler's 2^51.
+_LARGEST_CHANNEL = 2.0**100
 
 # Adds the readings of the source with the given index to zeroed totals, through its `Intake`.
 Feed = Callable[[int, Array], None]
-
-
-class Source(NamedTuple):
-    """`size` participants of one kind, each passed through `prefilter`."""
-
-    prefilter: Matrices
-    adjacency: Protection
-    size: int
 
 
 class ChannelState(NamedTuple):
@@ -47,9 +48,10 @@ class ChannelState(NamedTuple):
 class Channel:
     """Certify `sources` for `budget`.
 
-    With `local`, each participant adds noise to the rows of the channel that their prefilter
-    uses. Run centrally, that is one draw with the variance of all of theirs. `least_change` can
-    only add noise: it is a floor on `change`, the sensitivity before rounding.
+    The noise is Gaussian and the sensitivity is in l2; for a `pure` budget, Laplace and l1. With
+    `local`, each participant adds noise to the rows of the channel that their prefilter uses, and
+    `run` imitates the sum of all of that. `least_change` can only add noise: it is a floor on
+    `change`, the sensitivity before rounding.
     """
 
     def __init__(
@@ -61,53 +63,44 @@ class Channel:
         local: bool = False,
         least_change: float = 0.0,
     ) -> None:
-        horizon = checked_horizon(horizon)
-        self.sources, self.horizon = tuple(sources), horizon
-        self.most_steps = horizon or MOST_STEPS
-        self.width = len(sources[0].prefilter.D)
-        self.slots = [used_rows(source.prefilter) for source in sources]
-        systems = [
-            connected(Matrices(A, B, C[rows], D[rows]))
-            for ((A, B, C, D), _, _), rows in zip(sources, self.slots, strict=True)
-        ]
-        responses = [
-            response_of(system, source.adjacency.deviation, horizon)
-            for system, source in zip(systems, sources, strict=True)
-        ]
-        exact = max(
-            _finite(index, source.adjacency.change_through(systems[index], responses[index]))
-            for index, source in enumerate(sources)
-        )
-        self.change = exact = max(exact, least_change)
-        if exact == 0:
-            raise DesignError(
-                "the prefilters pass nothing that is protected, so no noise at all would be "
-                "added; check the filters and private="
-            )
-        with precision():
-            self.sensitivity = above(arb(exact) * (1 + ROUNDING_SHARE))
-            self.sigma = calibrated_sigma(self.sensitivity, budget)
-            self.mu = above(arb(self.sensitivity) / self.sigma)
+        self.pure, self._law = budget.pure, law_of(budget)
+        certified = CertifiedSources(sources, horizon, pure=self.pure)
+        self.sources, self.horizon = certified.sources, certified.horizon
+        self.width, self.slots = certified.width, certified.slots
+        self.most_steps = certified.most_steps
+        self.change = require_change(max(certified.change, least_change))
+
+        shares = _PURE_SHARES if self.pure else (ROUNDING_SHARE,)
+        for share in shares:
+            try:
+                self._calibrate(certified, budget, share)
+                break
+            except DesignError:
+                if share == shares[-1]:
+                    raise
 
         draws = np.zeros(self.width)
         for source, rows in zip(sources, self.slots, strict=True):
             draws[rows] += source.size if local else 0
-        self.noise_levels = frozen(self.sigma * np.sqrt(np.maximum(draws, 1)))
+        self._draws = np.maximum(draws, 1)
+        self.noise_levels = frozen(self.sigma * np.sqrt(self._draws))
         self._scales = noise_scales(self.noise_levels)
-        self.intakes = [
-            plan_intake(
-                system,
-                response,
-                source.adjacency.clip,
-                count=source.size,
-                kinds=len(sources),
-                steps=self.most_steps,
-                allowance=exact * ROUNDING_SHARE / math.sqrt(self.most_steps),
-                channel_limit=float(self._scales[:, 0].min()) * 2.0**100,
-            )
-            for system, response, source in zip(systems, responses, sources, strict=True)
-        ]
-        self._batches = batches(systems, self.slots)
+        # A sum of Gaussian noises is one Gaussian noise, but that is not so for Laplace noises.
+        self._sums_laplace = self.pure and bool((self._draws > 1).any())
+        self._batches = batches(certified.systems, self.slots)
+
+    def _calibrate(self, certified: CertifiedSources, budget: Budget, share: float) -> None:
+        """Set the noise for ``change * (1 + share)``, and keep all rounding within that share."""
+        with precision():
+            self.sensitivity = above(arb(self.change) * (1 + share))
+        self.sigma = calibrated_sigma(self.sensitivity, budget)
+        self.mu = release_mu(self.sensitivity, self.sigma, budget)
+        finest_grid = float(noise_scales(np.array([self.sigma]))[0, 0])
+        self.intakes = certified.intakes(
+            allowance=self.change * share / certified.over_all_steps(1),
+            channel_limit=finest_grid * _LARGEST_CHANNEL,
+            kinds=len(self.sources),
+        )
 
     def start(self) -> ChannelState:
         """Every prefilter at rest. A public initial state is added after the noise."""
@@ -131,7 +124,11 @@ class Channel:
             kernels("core.sums").run_prefilters(
                 batch.starts, batch.columns, batch.values, batch.slots, prefilter, totals, values
             )
-        return add_noise(values, self._scales, bits), ChannelState(state.steps + steps, after)
+        if self._sums_laplace:
+            noisy = add_laplace_sums(values, self.sigma, self._draws, bits)
+        else:
+            noisy = add_noise(values, self._scales, bits, self._law)
+        return noisy, ChannelState(state.steps + steps, after)
 
     def split_state(self, state: ChannelState) -> list[Array]:
         """The (pair, states) state of each source's prefilter."""
@@ -151,13 +148,6 @@ class Channel:
         return state._replace(steps=steps)
 
 
-def checked_horizon(horizon: object) -> int | None:
-    steps = None if horizon is None else whole("horizon", horizon)
-    if steps is not None and steps > MOST_STEPS:
-        raise ValueError(f"horizon must be at most 2**36 steps, got {steps}")
-    return steps
-
-
 def require_within_horizon(steps: int, most_steps: int) -> None:
     if steps > most_steps:
         raise ValueError(
@@ -165,13 +155,3 @@ def require_within_horizon(steps: int, most_steps: int) -> None:
             "guarantee covers; design for a longer horizon, or start a new release, which spends "
             "the budget again"
         )
-
-
-def _finite(index: int, change: float) -> float:
-    if not change < math.inf:
-        raise DesignError(
-            f"prefilter {index} is not stable, so its gain is unbounded and no noise can hide a "
-            "participant; put the unstable part after the noise, and give a horizon if the error "
-            "grows, as a running total's does"
-        )
-    return change

@@ -1,17 +1,34 @@
-"""Composing Gaussian releases. A release costs mu squared, kept as an exact fraction."""
+"""Composing releases, in exact fractions.
 
+Within a budget that has a delta, a release costs its mu squared. Within a pure one it costs its
+epsilon. Either way costs add, even if each release is chosen after seeing those before it.
+"""
+
+import math
 from fractions import Fraction
 
 from flint import arb
 
 from .balls import above, precision
 from .budget import EPSILON_RANGE, SMALLEST_DELTA, Budget
+from .calibration import laplace
 from .calibration.gaussian import delta_at, epsilon_at
 
-_MARGIN = 1e-10
+_MARGIN = 1e-10  # Keeps a part within its cost after its noise is rounded up.
+
+
+def release_mu(sensitivity: float, sigma: float, budget: Budget) -> float:
+    """The Gaussian-privacy mu of noise that was calibrated to `budget`, rounded up."""
+    if budget.pure:
+        return laplace.mu_of(budget.epsilon)
+    with precision():
+        return above(arb(sensitivity) / sigma)
 
 
 def cost_of(budget: Budget) -> Fraction:
+    """The mu squared of noise that is calibrated to `budget`."""
+    if budget.pure:
+        return Fraction(laplace.mu_of(budget.epsilon)) ** 2
     return Fraction(budget.noise_multiplier) ** -2
 
 
@@ -34,3 +51,18 @@ def budget_within(cost: Fraction, delta: float) -> Budget | None:
         return None
     budget = Budget(min(epsilon, EPSILON_RANGE[1]), delta)
     return budget if cost_of(budget) <= cost else None
+
+
+def pure_limit(budget: Budget) -> Fraction:
+    """What epsilons may add up to. Each release has more slack in its noise than this takes."""
+    return Fraction(budget.epsilon) * (1 + Fraction(laplace.SLACK) / 4)
+
+
+def pure_budget_within(epsilon: Fraction) -> Budget | None:
+    """The largest pure budget of at most `epsilon`, or None if that is next to nothing."""
+    below = float(epsilon) if float(epsilon) <= epsilon else math.nextafter(float(epsilon), 0)
+    return Budget(below, 0) if below >= EPSILON_RANGE[0] else None
+
+
+def float_above(number: Fraction) -> float:
+    return float(number) if float(number) >= number else math.nextafter(float(number), math.inf)

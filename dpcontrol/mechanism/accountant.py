@@ -12,9 +12,18 @@ from typing import Any, NoReturn
 import control as ct
 
 from ..core.budget import Budget, checked_budget
+from ..core.calibration import laplace
 from ..core.checks import finite_array, real, whole
-from ..core.composition import budget_within, cost_of, mu_of
+from ..core.composition import (
+    budget_within,
+    cost_of,
+    float_above,
+    mu_of,
+    pure_budget_within,
+    pure_limit,
+)
 from ..core.errors import BudgetExceededError
+from ..core.noise.bits import RandomBits, Seed
 from ..runtime.stream import Stream
 from .curve import PrivacyCurve
 from .mechanism import Mechanism
@@ -27,7 +36,9 @@ class Accountant(PrivacyCurve):
 
         mu**2 = mu_1**2 + mu_2**2 + ...
 
-    The total covers a change that is within the bound of every query charged.
+    A pure release is charged its own `mu`. If the total budget is pure, epsilons add instead, and
+    Gaussian releases are refused. The total covers a change that is within the bound of every
+    query charged.
 
     Parameters
     ----------
@@ -35,6 +46,8 @@ class Accountant(PrivacyCurve):
         The guarantee for all releases together.
     spent_mu : float
         The `mu` of an earlier accountant, to go on after a restart.
+    spent_epsilon : float
+        In place of `spent_mu` if the budget is pure: the earlier accountant's `spent`.
 
     Examples
     --------
@@ -49,24 +62,37 @@ class Accountant(PrivacyCurve):
     1.0
     """
 
-    def __init__(self, budget: Budget, *, spent_mu: float = 0.0) -> None:
+    def __init__(
+        self, budget: Budget, *, spent_mu: float = 0.0, spent_epsilon: float = 0.0
+    ) -> None:
         self._budget = checked_budget(budget)
-        spent_mu = real("spent_mu", spent_mu)
-        if not 0 <= spent_mu < math.inf:
-            raise ValueError(f"spent_mu must be finite and not negative, got {spent_mu}")
-        self._limit = cost_of(Budget(budget.epsilon, budget.delta))
-        self._spent = Fraction(spent_mu) ** 2
+        mu, epsilon = _amount("spent_mu", spent_mu), _amount("spent_epsilon", spent_epsilon)
+        if mu if budget.pure else epsilon:
+            given = "spent_mu" if budget.pure else "spent_epsilon"
+            raise ValueError(
+                f"{given} does not say how much of a budget with delta = {budget.delta:g} is left; "
+                f"restart with {self._restart()}"
+            )
+        if budget.pure:
+            self._limit, self._spent = pure_limit(budget), epsilon
+        else:
+            self._limit, self._spent = cost_of(Budget(budget.epsilon, budget.delta)), mu**2
         self._lock, self._process = threading.Lock(), os.getpid()
 
     @property
-    def budget(self) -> Budget:
+    def budget(self) -> Budget:  # type: ignore[override]
         """The guarantee for all releases together."""
         return self._budget
 
     @property
     def mu(self) -> float:  # type: ignore[override]
         """The releases so far are together mu-Gaussian differentially private."""
-        return mu_of(self._spent)
+        return laplace.mu_of(self._pure_epsilon) if self._budget.pure else mu_of(self._spent)
+
+    @property
+    def _pure_epsilon(self) -> float:
+        total = float_above(self._spent)
+        return min(total, self._budget.epsilon) if self._spent <= self._limit else total
 
     @property
     def spent(self) -> float:
@@ -78,7 +104,7 @@ class Accountant(PrivacyCurve):
         """The largest budget for one more release, or None if nothing is left."""
         if not self._spent:
             return self._budget
-        return budget_within(self._left(), self._budget.delta)
+        return self._within(self._left())
 
     def split(self, shares: int | Sequence[float]) -> list[Budget]:
         """Divide what is left among several releases. This spends nothing.
@@ -87,7 +113,8 @@ class Accountant(PrivacyCurve):
         ----------
         shares : int or list of float
             The number of equal parts, or a weight for each part. The variance of a part's
-            noise is inversely proportional to its weight.
+            noise is inversely proportional to its weight; for a pure budget, its standard
+            deviation is.
 
         Returns
         -------
@@ -103,7 +130,7 @@ class Accountant(PrivacyCurve):
         unit = self._left() / sum(weights)
         parts = {}
         for weight in set(weights):
-            if (part := budget_within(unit * weight, self._budget.delta)) is None:
+            if (part := self._within(unit * weight)) is None:
                 raise BudgetExceededError(f"too little is left to split: {self._status()}")
             parts[weight] = part
         return [parts[weight] for weight in weights]
@@ -111,46 +138,74 @@ class Accountant(PrivacyCurve):
     def spend(self, release: Mechanism | Budget) -> None:
         """Charge one release made elsewhere, or raise `BudgetExceededError` and charge nothing.
 
-        A `Budget` stands for Gaussian noise calibrated to it, as in `gaussian_mechanism`.
+        A `Budget` stands for noise calibrated to it, as in `gaussian_mechanism` and `choose_clip`:
+        Laplace noise if it is pure, and otherwise Gaussian.
         """
         self._charge(release)
 
-    def release(self, mechanism: Mechanism, data: Any, **options: Any) -> ct.TimeResponseData:
-        """Charge and run ``mechanism.release(data, **options)``. Refused data costs nothing."""
-        with self._paying_for(mechanism):
-            return mechanism.release(data, **options)
+    def release(
+        self, mechanism: Mechanism, data: Any, *, rng: Seed = None, **options: Any
+    ) -> ct.TimeResponseData:
+        """Charge and run ``mechanism.release(data, rng=rng, **options)``.
 
-    def stream(self, mechanism: Mechanism, **options: Any) -> Stream:
-        """Charge and start ``mechanism.stream(**options)``: one release, however long it runs.
+        A call that is refused before any noise is drawn costs nothing. One that fails later, as
+        when a `ModelWarning` is turned into an error, has told something and stays charged.
+        """
+        bits = RandomBits.from_argument(rng)
+        with self._paying_for(mechanism, bits):
+            return mechanism.release(data, rng=bits, **options)  # type: ignore[arg-type]
+
+    def stream(self, mechanism: Mechanism, *, rng: Seed = None, **options: Any) -> Stream:
+        """Charge and start ``mechanism.stream``: one release, however long it runs.
 
         A resumed stream has been paid for, so resume it through the mechanism itself.
         """
-        with self._paying_for(mechanism):
-            return mechanism.stream(**options)
+        bits = RandomBits.from_argument(rng)
+        with self._paying_for(mechanism, bits):
+            return mechanism.stream(rng=bits, **options)  # type: ignore[arg-type]
 
     def _left(self) -> Fraction:
         """What can still be divided. The crumbs that the parts of a split leave do not count."""
-        left = self._limit - self._spent
-        return left if left > self._limit / 10**8 else Fraction(0)
+        whole = Fraction(self._budget.epsilon) if self._budget.pure else self._limit
+        return whole - self._spent if whole - self._spent > whole / 10**8 else Fraction(0)
+
+    def _within(self, cost: Fraction) -> Budget | None:
+        if self._budget.pure:
+            return pure_budget_within(cost)
+        return budget_within(cost, self._budget.delta)
 
     @contextlib.contextmanager
-    def _paying_for(self, mechanism: Mechanism) -> Iterator[None]:
-        """Charge first, so that nothing can spend the same part meanwhile; refund on failure."""
+    def _paying_for(self, mechanism: Mechanism, bits: RandomBits) -> Iterator[None]:
+        """Charge first, so that nothing can spend the same part meanwhile."""
+        if not isinstance(mechanism, Mechanism):
+            raise TypeError(f"mechanism must be a Mechanism, got {type(mechanism).__name__}")
         cost = self._charge(mechanism)
         try:
             yield
         except Exception:
-            with self._lock:
-                self._spent -= cost
+            if not bits.used:
+                with self._lock:
+                    self._spent -= cost
             raise
 
-    def _charge(self, release: Mechanism | Budget) -> Fraction:
-        if isinstance(release, Mechanism):
-            cost = (Fraction(release.sensitivity) / Fraction(release.sigma)) ** 2
-        elif isinstance(release, Budget):
-            cost = cost_of(release)
-        else:
+    def _cost(self, release: Mechanism | Budget) -> Fraction:
+        if not isinstance(release, Mechanism | Budget):
             raise TypeError(f"can charge a Mechanism or a Budget, got {type(release).__name__}")
+        budget = release.budget if isinstance(release, Mechanism) else release
+        if self._budget.pure:
+            if not budget.pure:
+                raise BudgetExceededError(
+                    f"this release has Gaussian noise and delta = {budget.delta:.4g}, which no "
+                    "budget with delta = 0 can pay for; design it for Budget(epsilon, 0), or give "
+                    "the accountant a delta"
+                )
+            return Fraction(budget.epsilon)
+        if isinstance(release, Mechanism) and not budget.pure:
+            return (Fraction(release.sensitivity) / Fraction(release.sigma)) ** 2
+        return cost_of(budget)
+
+    def _charge(self, release: Mechanism | Budget) -> Fraction:
+        cost = self._cost(release)
         if os.getpid() != self._process:
             raise BudgetExceededError(
                 "this accountant is a copy made by a fork, and would spend the same budget twice; "
@@ -158,8 +213,10 @@ class Accountant(PrivacyCurve):
             )
         with self._lock:
             if self._spent + cost > self._limit:
+                pure = self._budget.pure
+                price = f"epsilon = {float(cost):.4g}" if pure else f"mu = {mu_of(cost):.4g}"
                 raise BudgetExceededError(
-                    f"this release, with mu = {mu_of(cost):.4g}, would overspend: "
+                    f"this release, with {price}, would overspend: "
                     f"{self._status()}; design it for what remains, or for a part from split"
                 )
             self._spent += cost
@@ -168,14 +225,25 @@ class Accountant(PrivacyCurve):
     def _status(self) -> str:
         return (
             f"epsilon = {self.spent:.4g} of {self._budget.epsilon:.4g} is spent at delta = "
-            f"{self._budget.delta:.4g} (mu = {self.mu:.4g} of {mu_of(self._limit):.4g})"
-        )
+            f"{self._budget.delta:.4g}"
+        ) + ("" if self._budget.pure else f" (mu = {self.mu:.4g} of {mu_of(self._limit):.4g})")
+
+    def _restart(self) -> str:
+        spent = "spent_epsilon=accountant.spent" if self._budget.pure else "spent_mu=accountant.mu"
+        return f"Accountant(budget, {spent})"
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
             "a copy of an accountant would spend the same budget twice; "
-            "to go on after a restart, use Accountant(budget, spent_mu=accountant.mu)"
+            f"to go on after a restart, use {self._restart()}"
         )
 
     def __repr__(self) -> str:
         return f"<Accountant: {self._status()}>"
+
+
+def _amount(name: str, value: float) -> Fraction:
+    amount = real(name, value)
+    if not 0 <= amount < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {amount}")
+    return Fraction(amount)

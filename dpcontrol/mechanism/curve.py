@@ -1,4 +1,4 @@
-"""The (epsilon, delta) curve of anything that is mu-Gaussian differentially private."""
+"""The (epsilon, delta) curve of a mechanism, or of all that an accountant has paid for."""
 
 import math
 from collections.abc import Callable
@@ -8,15 +8,21 @@ import numpy as np
 from flint import arb
 
 from ..core.balls import above, precision
-from ..core.budget import checked_delta
-from ..core.calibration.gaussian import delta_at, epsilon_at
+from ..core.budget import Budget, checked_delta
+from ..core.calibration import gaussian, laplace
 from ..core.checks import Array, finite_array, real, whole
 
 
 class PrivacyCurve:
-    """What follows from `mu`."""
+    """The curve of Gaussian noise with this `mu`; for a pure budget, that of Laplace noise."""
 
+    budget: Budget
     mu: float
+
+    @property
+    def _pure_epsilon(self) -> float:
+        """The epsilon at delta = 0, if the budget is pure."""
+        return self.budget.epsilon
 
     def delta_at(self, epsilon: Any, *, deviation: float = 1, group: int = 1) -> Any:
         """The least delta that holds at `epsilon`: the whole privacy curve.
@@ -35,15 +41,24 @@ class PrivacyCurve:
         float or ndarray
             Rounded up.
         """
-        points, mu = finite_array("epsilon", epsilon), self._mu_for(deviation, group)
+        points, shift = finite_array("epsilon", epsilon), self._shift(deviation, group)
         if (points < 0).any():
             raise ValueError(f"epsilon must not be negative, got {epsilon}")
-        return _mapped(lambda point: delta_at(point, sensitivity=mu) if mu else 0.0, points)
+        if self.budget.pure or not shift:
+            return _mapped(lambda point: laplace.delta_at(point, pure_epsilon=shift), points)
+        return _mapped(lambda point: gaussian.delta_at(point, sensitivity=shift), points)
 
     def epsilon_at(self, delta: Any, *, deviation: float = 1, group: int = 1) -> Any:
-        """The least epsilon that holds at `delta`, rounded up; the inverse of `delta_at`."""
-        points, mu = finite_array("delta", delta), self._mu_for(deviation, group)
-        return _mapped(lambda point: epsilon_at(checked_delta(point), mu=mu), points)
+        """The least epsilon that holds at `delta`, rounded up; the inverse of `delta_at`.
+
+        `delta` may be 0 only if the budget is pure.
+        """
+        points, shift = finite_array("delta", delta), self._shift(deviation, group)
+        for point in points.ravel().tolist():
+            checked_delta(point, or_zero=self.budget.pure)
+        if self.budget.pure:
+            return _mapped(lambda point: laplace.epsilon_at(point, pure_epsilon=shift), points)
+        return _mapped(lambda point: gaussian.epsilon_at(point, mu=shift), points)
 
     def dp_event(self) -> Any:
         """The same guarantee as an event for the accountants of ``dp_accounting``.
@@ -57,13 +72,17 @@ class PrivacyCurve:
             raise ImportError("dp_event needs dp-accounting: pip install dp-accounting") from error
         if not self.mu:
             return dp_accounting.NoOpDpEvent()
+        if self.budget.pure:
+            return dp_accounting.LaplaceDpEvent(math.nextafter(1 / self._pure_epsilon, 0))
         return dp_accounting.GaussianDpEvent(math.nextafter(1 / self.mu, 0))
 
-    def _mu_for(self, deviation: float, group: int) -> float:
+    def _shift(self, deviation: float, group: int) -> float:
+        """The change in units of the noise: mu, or a pure epsilon. Both grow in proportion to it."""
         if not 1 <= real("deviation", deviation) < math.inf:
             raise ValueError(f"deviation is a multiple of the bound, at least 1; got {deviation}")
+        single = self._pure_epsilon if self.budget.pure else self.mu
         with precision():
-            return above(arb(self.mu) * float(deviation) * whole("group", group))
+            return above(arb(single) * float(deviation) * whole("group", group))
 
 
 def _mapped(function: Callable[[float], float], points: Array) -> Any:

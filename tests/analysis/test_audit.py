@@ -36,7 +36,7 @@ def test_passes_every_designer_and_catches_half_the_noise(queries, designer, bud
     monkeypatch.setattr(
         channel,
         "add_noise",
-        lambda values, scales, bits: add_noise(values, scales * [1, 0.5], bits),
+        lambda values, scales, *rest: add_noise(values, scales * [1, 0.5], *rest),
     )
     caught = dpc.audit(mechanism, trials=1000, rng=0)
     assert not caught.passed

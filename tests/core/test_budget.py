@@ -53,7 +53,7 @@ def test_bad_epsilon_is_refused(bad):
         dpc.kappa(epsilon=bad, delta=0.01)
 
 
-@pytest.mark.parametrize("bad", [np.nan, 0, -0.1, 1, 2, np.inf])
+@pytest.mark.parametrize("bad", [np.nan, 1e-301, -0.1, 1, 2, np.inf])
 def test_bad_delta_is_refused(bad):
     with pytest.raises(ValueError, match="delta"):
         dpc.Budget(1, bad)

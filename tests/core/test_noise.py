@@ -9,7 +9,9 @@ import scipy.stats
 from scipy.special import ndtri
 
 import dpcontrol as dpc
-from dpcontrol.core.noise import gaussian as noise
+from dpcontrol.core.noise import sampler as noise
+from dpcontrol.core.noise.calibrated import add_calibrated
+from dpcontrol.core.noise.laws import GAUSSIAN, LAPLACE
 
 BUDGET = dpc.Budget(1, 1e-5)
 
@@ -30,7 +32,12 @@ class Scripted(noise.RandomBits):
         return self.MORE
 
 
-def exact_quantile(tail):
+LAWS = pytest.mark.parametrize("law", [GAUSSIAN, LAPLACE], ids=["gaussian", "laplace"])
+
+
+def exact_quantile(tail, law):
+    if law is LAPLACE:
+        return mp.log(2 * tail) / mp.sqrt(2)
     start = float(ndtri(float(tail)))
     return mp.findroot(lambda z: mp.log(mp.ncdf(z)) - mp.log(tail), start)
 
@@ -43,42 +50,63 @@ def test_noise_is_normal_and_white():
     assert abs(np.mean(unit[1:] * unit[:-1])) < 0.005
 
 
+def test_a_pure_budget_gives_white_laplace_noise_for_the_l1_change():
+    bits = noise.RandomBits(np.random.default_rng(0))
+    sample = add_calibrated(
+        np.full((400, 1000), 7.0), l2=1, l1=3, budget=dpc.Budget(2, 0), bits=bits
+    )
+    unit = (sample.ravel() - 7) / 1.5
+    assert sample.shape == (400, 1000)
+    assert scipy.stats.kstest(unit, "laplace").pvalue > 0.01
+    assert abs(np.mean(unit[1:] * unit[:-1])) < 0.01
+    with pytest.raises(ValueError, match="cannot give delta = 0"):
+        dpc.gaussian_mechanism(0, 1, dpc.Budget(2, 0))
+
+
 def test_secure_noise_has_the_right_size():
     sample = dpc.gaussian_mechanism(np.zeros(10**6), 1, BUDGET)
     assert sample.std() == pytest.approx(BUDGET.noise_multiplier, rel=0.007)  # Ten deviations.
 
 
-def test_every_sample_is_the_exactly_rounded_real_one():
+@LAWS
+def test_every_sample_is_the_exactly_rounded_real_one(law):
     generator = np.random.default_rng(1)
     words = generator.integers(2**64, size=320, dtype=np.uint64)
     words >>= np.arange(320, dtype=np.uint64) % np.uint64(64)  # Out to the furthest tails.
     values = generator.normal(size=(2, 1, 320)) * np.array([1e3, 1e-14])[:, None, None]
     scales = noise.noise_scales(np.array([3.7]))
-    noisy = noise.add_noise(values, scales, Scripted(words))[0]
+    noisy = noise.add_noise(values, scales, Scripted(words), law)[0]
     grid, more = scales[0, 0], Scripted.MORE
     with mp.workdps(60):
         for word, high, low, result in zip(words.tolist(), *values[:, 0], noisy, strict=True):
             tail = (mp.mpf(word >> 1) + mp.mpf(more) / (2**64 - 1)) / 2**64
-            real = mp.mpf(high) + low + 3.7 * exact_quantile(tail) * (1 if word & 1 else -1)
+            real = mp.mpf(high) + low + 3.7 * exact_quantile(tail, law) * (1 if word & 1 else -1)
             assert result == mp.nint(real / grid) * grid
 
 
-def test_values_on_the_edge_of_a_cell_are_settled_exactly():
+@LAWS
+def test_values_on_the_edge_of_a_cell_are_settled_exactly(law):
     word, scales = 2**63 + 1, noise.noise_scales(np.array([1.0]))
     grid = scales[0, 0]
     with mp.workdps(60):
-        quantile = exact_quantile((mp.mpf(2**62) + mp.mpf(Scripted.MORE) / (2**64 - 1)) / 2**64)
+        quantile = exact_quantile(
+            (mp.mpf(2**62) + mp.mpf(Scripted.MORE) / (2**64 - 1)) / 2**64, law
+        )
         edge = grid / 2 - quantile
         high, low = float(edge), float(edge - float(edge))
     for nudge, cell in ((1e-28, grid), (-1e-28, 0)):
         values = np.array([[[high]], [[low + nudge]]])
-        assert noise.add_noise(values, scales, Scripted([word]))[0, 0] == cell
+        assert noise.add_noise(values, scales, Scripted([word]), law)[0, 0] == cell
 
 
-def test_the_quantile_function_is_as_accurate_as_the_core_assumes():
+@LAWS
+def test_the_quantile_function_is_as_accurate_as_the_core_assumes(law):
     tails = 2.0 ** -np.random.default_rng(0).uniform(1, 64, 300)
     with mp.workdps(40):
-        worst = max(abs(ndtri(tail) - exact_quantile(mp.mpf(tail))) for tail in tails)
+        worst = max(
+            abs(near - exact_quantile(mp.mpf(tail), law))
+            for near, tail in zip(law.quantile(tails), tails, strict=True)
+        )
     assert worst < noise.QUANTILE_ERROR / 20
 
 

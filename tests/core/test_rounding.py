@@ -9,8 +9,9 @@ import scipy.signal
 
 import dpcontrol as dpc
 from dpcontrol.core import channel
+from dpcontrol.core.channel import ROUNDING_SHARE
 from dpcontrol.core.gains.response import Response
-from dpcontrol.core.sums.rounding import MOST_STEPS, ROUNDING_SHARE
+from dpcontrol.core.sources import MOST_STEPS
 from dpcontrol.core.systems import Matrices
 
 exact = np.vectorize(Fraction, otypes=[object])

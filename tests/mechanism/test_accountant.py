@@ -125,3 +125,26 @@ def test_a_forked_accountant_refuses(monkeypatch):
     monkeypatch.setattr("os.getpid", lambda: -1)
     with pytest.raises(dpc.BudgetExceededError, match="fork"):
         accountant.spend(TOTAL)
+
+
+def test_a_failure_after_the_noise_is_not_refunded(monkeypatch):
+    accountant, mechanism = dpc.Accountant(TOTAL), dpc.design(total(), TOTAL)
+    release = dpc.Mechanism.release
+
+    def telling(self, data, *, remark, **options):
+        release(self, data, **options)
+        raise UserWarning(remark)
+
+    monkeypatch.setattr(dpc.Mechanism, "release", telling)
+    with pytest.raises(UserWarning, match="passed on"):
+        accountant.release(mechanism, np.ones((3, 4)), remark="passed on")
+    assert accountant.remaining is None
+
+
+def test_a_seed_reaches_the_mechanism_with_one_warning():
+    mechanism, data = dpc.design(total(), TOTAL), np.ones((3, 4))
+    with pytest.warns(dpc.NotPrivateWarning) as caught:
+        charged = dpc.Accountant(TOTAL).release(mechanism, data, rng=5)
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(dpc.NotPrivateWarning):
+        assert np.array_equal(charged.outputs, mechanism.release(data, rng=5).outputs)

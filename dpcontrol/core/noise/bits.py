@@ -15,18 +15,19 @@ Seed = int | np.random.Generator | np.random.SeedSequence | np.random.BitGenerat
 class RandomBits:
     """The operating system's secure generator, or a seeded one for repeatable runs.
 
-    The secure source keeps no buffer, so a fork or a copy can never repeat its bits.
+    The secure source keeps no buffer, so a fork or a copy can never repeat its bits. `used` says
+    whether any were drawn, and so whether anything private can have been let out.
     """
 
     def __init__(self, generator: np.random.Generator | None = None) -> None:
-        self.generator = generator
+        self.generator, self.used = generator, False
 
     @classmethod
     def from_argument(cls, rng: "Seed | RandomBits") -> "RandomBits":
         """Read the `rng` argument of a public function, and warn its caller if it is a seed."""
         if rng is None:
             return cls()
-        if isinstance(rng, RandomBits):  # From our own simulations, which publish nothing.
+        if isinstance(rng, RandomBits):  # Made by our own code, which has warned if need be.
             return rng
         generator = generator_from(rng)
         warnings.warn(
@@ -38,6 +39,7 @@ class RandomBits:
         return cls(generator)
 
     def words(self, count: int) -> NDArray[np.uint64]:
+        self.used = True
         if self.generator is None:
             return np.frombuffer(os.urandom(8 * count), dtype=np.uint64)
         return self.generator.integers(2**64, size=count, dtype=np.uint64)
@@ -46,6 +48,29 @@ class RandomBits:
         """64 more bits for one sample. Seeded runs derive them, so block sizes don't matter."""
         source = self if self.generator is None else RandomBits(np.random.default_rng(prefix))
         return int(source.words(1)[0])
+
+    def deal(self, hands: int, samples: int) -> list["RandomBits"]:
+        """Independent sources of `samples` words each, for noise that takes several words.
+
+        They are dealt in turn, so that a seeded run does not depend on the sizes of its blocks.
+        """
+        words = self.words(hands * samples).reshape(samples, hands)
+        return [_Hand(words[:, hand].copy(), self) for hand in range(hands)]
+
+
+class _Hand(RandomBits):
+    """Words that were drawn already. Each is given out once."""
+
+    def __init__(self, words: NDArray[np.uint64], dealer: RandomBits) -> None:
+        super().__init__(dealer.generator)
+        self._words, self._dealer = words, dealer
+
+    def words(self, count: int) -> NDArray[np.uint64]:
+        given, self._words = self._words[:count].reshape(count), self._words[count:]
+        return given
+
+    def continuation(self, prefix: int) -> int:
+        return self._dealer.continuation(prefix)
 
 
 def generator_from(rng: Seed) -> np.random.Generator:

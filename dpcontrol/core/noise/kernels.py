@@ -26,7 +26,7 @@ def round_noisy(
     quantile_error: float,
     noisy: Array,
 ) -> int:
-    """Round value + noise to the grid, from step `first` on; see `noise.py`.
+    """Round value + noise to the grid, from step `first` on; see `sampler.py`.
 
     A row of `scales` holds a grid step and sigma in such steps. Where the cell is in doubt this
     writes NaN. Returns the number of those.
@@ -42,6 +42,7 @@ def round_noisy(
             noise = sigma * (quantile if word & np.uint64(1) else -quantile)
             position = ((high - whole_high) + (low - whole_low)) + noise
             cell = np.rint(position)
+            # The bits not yet drawn move the probability by up to one part in `word >> 1`.
             doubt = sigma * (quantile_error + 2.0 / float(word >> np.uint64(1)))
             if abs(position - cell) + doubt < 0.5:
                 # One rounding of an exact integer, and + 0.0 hides the sign of zero.

@@ -30,7 +30,7 @@ def used_rows(system: Matrices) -> NDArray[np.intp]:
 
 
 def batches(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[Batch]:
-    blocks = [np.block([[A, B], [C, D]]) for A, B, C, D in systems]
+    blocks = [np.block([[A, B], [C, D]]) if len(A) else D for A, B, C, D in systems]
     alike: dict[object, list[int]] = {}
     for index, (system, block) in enumerate(zip(systems, blocks, strict=True)):
         alike.setdefault((len(system.A), block.shape, (block != 0).tobytes()), []).append(index)

@@ -1,13 +1,21 @@
 """What finite precision can add to the sensitivity, and the limits that keep it that small.
 
-The computed channel differs from the exact one in two ways. Readings are rounded to a fine grid,
-and the prefilters round at every step. `Intake` is chosen so that, between two adjacent data sets,
-each moves the channel by at most half of a given allowance per step. docs/guarantee.md has the
-argument. The factors of two below also cover the rounding of these bounds themselves.
+`plan_intake` is given an allowance ``a``. It chooses a grid and a largest reading such that, at
+every step, the computed channels of two adjacent data sets differ from the exact ones' difference
+by at most
+
+    a / 4         from rounding the changed participant's readings to the grid,
+    2 * a / 16    from the prefilters' arithmetic, once for each data set,
+    2 * a / 16    from underflow, likewise.
+
+That is half of ``a``. The other half covers the rounding of these bounds themselves, which are
+sums and products of non-negative floats. Below, ``u = 2^-53`` is the relative error of one
+operation, and ``T`` is the largest total of a signal over all participants.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +26,17 @@ from ..gains.fir import FirResponse
 from ..gains.response import Response
 from ..systems import Matrices
 
-ROUNDING_SHARE = 2.0**-24
-MOST_STEPS = 2**36
-_GRID_RATIO = 2.0**43  # 256 remainders of the coarse grid still add up exactly on the fine one.
+# The coarse grid over the fine one. A remainder is at most 2^42 fine steps, so the 256 that the
+# kernel adds between carries, and the one carried, stay below 2^53 and add up exactly.
+_GRID_RATIO = 2.0**43
+# Rounding by adding 1.5 * 2^52 steps is right up to 2^51 steps, and totals are exact up to 2^53.
+_MOST_COARSE_STEPS = 2.0**50
+# The states' errors may be this large beside B. Larger admits worse filters but inflates all bounds.
+_DISTURBANCE = 2.0**-40
+# An underflow loses at most 2^-1075, and one term takes far fewer than 2^75 operations.
 _UNDERFLOW = 2.0**-1000
-_LARGEST = 2.0**900
+# These leave room below 2^1024 for the sums over sources, and for 2^95 times the grid.
+_LARGEST, _COARSEST = 2.0**900, 2.0**700
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +63,17 @@ class Intake:
         kernels("core.sums").carry(totals, self.coarse)
 
 
+class _Bounds(NamedTuple):
+    """What one prefilter does at any step. Errors are in the norm of the allowance."""
+
+    reading_gain: float  # The output's change, if every input changes by up to 1 at every step.
+    arithmetic: float  # The output's error from rounding, per unit of T.
+    underflow: float  # The output's error from underflow.
+    output: float  # The sum of the outputs' sizes, per unit of T.
+    largest: float  # The largest number that the kernel forms, per unit of T.
+    least_total: float  # All of these hold only if T is at least this.
+
+
 def plan_intake(
     system: Matrices,
     response: Response | FirResponse,
@@ -59,53 +84,100 @@ def plan_intake(
     steps: int,
     allowance: float,
     channel_limit: float,
+    norm: int = 2,
 ) -> Intake:
-    """The grid and the largest reading that keep rounding within `allowance` per step."""
-    A, B, C, D = (np.abs(matrix) for matrix in system)
-    signals = D.shape[1]
-    with np.errstate(all="ignore"):
-        # Per unit of the largest total of a signal:
-        disturbance = float(B.max(initial=0)) * 2.0**-40
-        states = response.state_peaks(disturbance, steps) * math.sqrt(signals)
-        reach = response.output_reach(steps)
-        update_terms, output_terms = A @ states + B.sum(axis=1), C @ states + D.sum(axis=1)
-        terms = max(np.count_nonzero(np.block([[A, B], [C, D]]), axis=1).max(), 1)
-        precision = (terms + 4.0) ** 2 * 2.0**-103
-        update_errors = precision * update_terms
-        error = reach @ update_errors + (precision + kinds * 2.0**-102) * output_terms.sum()
-        reading_gain = reach @ B.sum(axis=1) + D.sum()
+    """The grid and the largest reading that keep rounding within `allowance` at each step.
 
-        grid = 2.0 ** np.floor(np.log2(min(allowance / (4 * reading_gain), 2.0**700)))
+    The allowance is in the l1 or l2 `norm`, and is shared by `kinds` prefilters. At most `count`
+    readings enter each total. The channel stays below `channel_limit`.
+    """
+    with np.errstate(all="ignore"):
+        bounds = _bounds(system, response, kinds, steps, norm)
+        # Each reading is rounded by itself and the sum is exact, so all other participants add the
+        # same in both data sets. The changed one's two roundings differ by at most a grid step.
+        grid = power_of_two_below(min(allowance / (4 * bounds.reading_gain), _COARSEST))
+        # Arithmetic errs differently on the two data sets, in every prefilter once their outputs
+        # are added. So each prefilter has 1 / kinds of the sixteenth. NaN stays NaN in `np.min`.
         largest_total = np.min([
-            grid * _GRID_RATIO * 2.0**50,
-            allowance / (16 * kinds * error),
-            channel_limit / (4 * kinds * output_terms.sum()),
-            _LARGEST / update_terms.max(initial=1),
-            _LARGEST / output_terms.sum(),
-            _LARGEST / states.max(initial=1),
+            grid * _GRID_RATIO * _MOST_COARSE_STEPS,
+            allowance / (16 * kinds * bounds.arithmetic),
+            channel_limit / (4 * kinds * bounds.output),
+            _LARGEST / bounds.largest,
         ])  # fmt: skip
-        limit = float(largest_total / count - grid)
-        underflow = _UNDERFLOW * terms * (len(A) + len(C))
+        limit = float(largest_total / count - grid)  # Rounding may enlarge a reading.
         sound = (
-            # The bound on the states assumed that their errors stay below the disturbance.
-            2 * update_errors.sum() <= disturbance
-            and (not len(A) or 2 * underflow <= disturbance * largest_total)
-            and 16 * kinds * underflow * (1 + reach.sum()) <= allowance
+            largest_total >= bounds.least_total
+            and 16 * kinds * bounds.underflow <= allowance
             and _UNDERFLOW < grid < limit
         )
-    low, high = np.array([[-np.inf], [np.inf]]).repeat(signals, axis=1) if clip is None else clip
     if not sound:
         raise DesignError(
             "cannot bound the rounding errors of this prefilter: its realisation is too badly "
-            "scaled, or it grows too fast; balance it, or rescale its units"
+            "scaled, or it grows too fast; balance it, rescale its units, or give a shorter horizon"
         )
-    if any((np.isfinite(end) & (np.abs(end) > limit)).any() for end in (low, high)):
+    fine = 1.5 * 2.0**52 * grid
+    return Intake(limit, _ranges(clip, system.D.shape[1], limit), fine * _GRID_RATIO, fine)
+
+
+def power_of_two_below(value: float) -> float:
+    """The largest power of two that is at most `value`; 0 unless that is positive and finite."""
+    return math.ldexp(0.5, math.frexp(value)[1]) if 0 < value < math.inf else 0.0
+
+
+def _bounds(
+    system: Matrices, response: Response | FirResponse, kinds: int, steps: int, norm: int
+) -> _Bounds:
+    A, B, C, D = (np.abs(matrix) for matrix in system)
+    # The computed states are the exact response to the inputs and to their own errors. Suppose
+    # that those errors have been at most `disturbance * T` long so far. A step's inputs are at most
+    # sqrt(signals) * T long, so each state is at most `states * T`.
+    disturbance = B.max(initial=0) * _DISTURBANCE
+    states = reach = np.zeros(0)
+    if len(A):
+        states = response.state_peaks(disturbance, steps) * math.sqrt(D.shape[1])
+        # How far errors of 1 in a state, at every step, move the output. It is bounded in l2, and
+        # the l1 norm of p outputs is at most sqrt(p) times that. The other sums below are in l1.
+        reach = response.output_reach(steps) * (math.sqrt(len(D)) if norm == 1 else 1)
+
+    # A row adds k products of a coefficient and a pair (high, low), with |low| <= u |high|. Let S
+    # be the sum of their sizes. The high parts and their errors are found exactly, so only the low
+    # sum rounds: by 2 u^2 S for the products, (k + 1) u^2 S for joining each to the error of its
+    # addition, and (j + 1) u^2 S when the j-th is added. That is under (k + 4)^2 u^2 S / 2 in all.
+    update_sizes, output_size = A @ states + B.sum(axis=1), (C @ states).sum() + D.sum()
+    terms = max(_most_terms(A, B), _most_terms(C, D))
+    row_error = (terms + 4.0) ** 2 * 2.0**-103  # 16 times that bound.
+    update_errors = row_error * update_sizes
+    # Adding an output to the channel errs by 2 (k + 2) u^2 S, which the 16 covers, and by 3 u^2
+    # times the channel so far. An output is part of the channel in at most `kinds` such additions.
+    output_error = (row_error + kinds * 2.0**-102) * output_size
+    underflow = _UNDERFLOW * terms * (len(A) + len(C))
+
+    # The supposition holds at the next step too, and so at all, if rounding and underflow each
+    # take at most half of the disturbance.
+    least_total = 2 * underflow / disturbance if len(A) else 0.0
+    return _Bounds(
+        reading_gain=reach @ B.sum(axis=1) + D.sum(),
+        arithmetic=reach @ update_errors + output_error,
+        underflow=underflow * (1 + reach.sum()),
+        output=output_size,
+        largest=np.concatenate([update_sizes, states, [output_size, 1]]).max(),
+        least_total=least_total if 2 * update_errors.sum() <= disturbance else math.inf,
+    )
+
+
+def _most_terms(on_states: Array, on_inputs: Array) -> int:
+    return int(((on_states != 0).sum(axis=1) + (on_inputs != 0).sum(axis=1)).max(initial=1))
+
+
+def _ranges(clip: Array | None, signals: int, limit: float) -> Array:
+    """For each signal, its clipping range and then the range in which a reading is accepted."""
+    if clip is None:
+        return frozen(np.array([[-np.inf, np.inf, -limit, limit]] * signals))
+    if (np.isfinite(clip) & (np.abs(clip) > limit)).any():
         raise DesignError(
             f"clip reaches beyond {limit:.3g}, the largest reading whose rounding this design "
             "covers; narrow it, leave that end open with None, or subtract a public offset"
         )
-    finite = np.finfo(float).max
+    (low, high), finite = clip, np.finfo(float).max
     least, most = np.where(low >= -limit, -finite, -limit), np.where(high <= limit, finite, limit)
-    fine = 1.5 * 2.0**52 * float(grid)
-    ranges = frozen(np.column_stack([low, high, least, most]))
-    return Intake(limit, ranges, fine * _GRID_RATIO, fine)
+    return frozen(np.column_stack([low, high, least, most]))

@@ -1,0 +1,156 @@
+"""The participants behind a channel, and the most that any one of them can change it."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .adjacency import Adjacency, Protection
+from .balls import product_above
+from .checks import Array, whole
+from .errors import DesignError
+from .gains.absolute import absolute_gain
+from .gains.bounds import response_of
+from .gains.fir import FirResponse
+from .gains.response import Response
+from .sums.prefilters import used_rows
+from .sums.rounding import Intake, plan_intake
+from .systems import Matrices, connected, static
+
+MOST_STEPS = 2**36
+# In l1, rounding adds up with the number of steps and not with its root. Covering fewer steps by
+# default leaves room for larger readings.
+_PURE_STEPS = 2**32
+# A static prefilter with more entries is bounded in floats with a margin: 1e-9 looser, and quicker.
+_LARGE_MATRIX = 256
+
+
+class Source(NamedTuple):
+    """At most `size` participants of one kind, each passed through `prefilter`."""
+
+    prefilter: Matrices
+    adjacency: Protection
+    size: int
+
+
+class CertifiedSources:
+    """Proved bounds for `sources`: in the l1 norm if `pure`, and otherwise in l2.
+
+    `change` is the most that one participant can move the sum of all outputs, before rounding.
+    `systems` are the prefilters, cut down to their `slots`: the rows that they write to.
+    """
+
+    def __init__(self, sources: Sequence[Source], horizon: int | None, *, pure: bool) -> None:
+        self.sources, self.horizon = tuple(sources), checked_horizon(horizon)
+        self.most_steps = self.horizon or (_PURE_STEPS if pure else MOST_STEPS)
+        self.width, self._norm = len(sources[0].prefilter.D), 1 if pure else 2
+        self.slots = [used_rows(source.prefilter) for source in sources]
+        self.systems = [
+            _on_rows(source.prefilter, rows)
+            for source, rows in zip(sources, self.slots, strict=True)
+        ]
+        # Equal systems share one response. Each adjacency is still asked for its own change.
+        self._responses: dict[Hashable, Response | FirResponse] = {}
+        self._keys = [
+            _content(*system, source.adjacency.deviation)
+            for system, source in zip(self.systems, sources, strict=True)
+        ]
+        self.change = max(map(self._change_of, range(len(sources))))
+
+    def over_all_steps(self, per_step: float) -> float:
+        """The norm of a signal of this size at every step, to within one rounding."""
+        return per_step * self.most_steps ** (1 / self._norm)
+
+    def intakes(self, allowance: float, channel_limit: float, kinds: int) -> list[Intake]:
+        """An exact summation for each source; see `plan_intake`."""
+        plans: dict[Hashable, Intake] = {}
+        found = []
+        for (_, adjacency, size), system, key in zip(
+            self.sources, self.systems, self._keys, strict=True
+        ):
+            plan = key, size, None if adjacency.clip is None else _content(adjacency.clip)
+            if plan not in plans:
+                plans[plan] = plan_intake(
+                    system,
+                    self._responses[key],
+                    adjacency.clip,
+                    count=size,
+                    kinds=kinds,
+                    steps=self.most_steps,
+                    allowance=allowance,
+                    channel_limit=channel_limit,
+                    norm=self._norm,
+                )
+            found.append(plans[plan])
+        return found
+
+    def _change_of(self, index: int) -> float:
+        system, key, adjacency = self.systems[index], self._keys[index], self.sources[index][1]
+        if key not in self._responses:
+            large = not len(system.A) and system.D.size > _LARGE_MATRIX
+            with np.errstate(all="ignore"):
+                bounds_of = FirResponse if large else response_of
+                self._responses[key] = bounds_of(system, adjacency.deviation, self.horizon)
+        if self._norm == 1:
+            change = _absolute_change(adjacency, system, self._responses[key], self.horizon)
+        else:
+            change = adjacency.change_through(system, self._responses[key])
+        if not change < math.inf:
+            raise DesignError(
+                f"prefilter {index} is not stable, so its gain is unbounded and no noise can hide "
+                "a participant; put the unstable part after the noise, and give a horizon if the "
+                "error grows, as a running total's does"
+            )
+        return change
+
+
+def checked_horizon(horizon: object) -> int | None:
+    steps = None if horizon is None else whole("horizon", horizon)
+    if steps is not None and steps > MOST_STEPS:
+        raise ValueError(f"horizon must be at most 2**36 steps, got {steps}")
+    return steps
+
+
+def require_change(change: float) -> float:
+    if change == 0:
+        raise DesignError(
+            "the prefilters pass nothing that is protected, so no noise at all would be "
+            "added; check the filters and private="
+        )
+    return change
+
+
+def _on_rows(system: Matrices, rows: Array) -> Matrices:
+    A, B, C, D = system
+    return connected(Matrices(A, B, C[rows], D[rows])) if len(A) else static(D[rows])
+
+
+def _content(*arrays: Array) -> Hashable:
+    return tuple((array.shape, np.asarray(array, dtype=float).tobytes()) for array in arrays)
+
+
+def _absolute_change(
+    adjacency: Protection,
+    prefilter: Matrices,
+    response: Response | FirResponse,
+    horizon: int | None,
+) -> float:
+    """An upper bound on the l1 change of the prefilter's output; may be infinite."""
+    if type(adjacency) is not Adjacency:
+        return adjacency.absolute_change_through(prefilter, response, horizon)  # type: ignore[attr-defined]
+    if adjacency.norm != 1:
+        raise DesignError(
+            "delta = 0 needs Laplace noise, which hides only a change that is bounded in the l1 "
+            f"norm, but this bound is in l{adjacency.norm:g}: the more steps such a change is "
+            "spread over, the larger its l1 size; give the budget a delta above 0, or use a "
+            "FilterQuery with norm=1 or a SeriesQuery with clip and window"
+        )
+    bound, directions = adjacency.bound, adjacency.directions
+    if not np.array_equal(directions, np.eye(len(directions))):
+        # Clipping, or a sensor's rounding, can turn a change among the signals that move.
+        bound = product_above(
+            bound, absolute_gain(static(directions), np.eye(directions.shape[1]), 1)
+        )
+        directions = np.eye(len(directions))[:, directions.any(axis=1)]
+    return product_above(bound, absolute_gain(prefilter, directions, horizon))
