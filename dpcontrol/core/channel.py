@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
+from .adjacency import Adjacency
 from .balls import above, precision
 from .budget import Budget
 from .checks import Array, frozen
@@ -24,6 +25,7 @@ from .noise.local import add_laplace_sums
 from .noise.sampler import add_noise, noise_scales
 from .sources import CertifiedSources, Source, checked_horizon, require_change
 from .sums.prefilters import batches
+from .sums.rounding import Intake
 
 __all__ = ["Channel", "ChannelState", "Feed", "Source", "checked_horizon", "require_within_horizon"]
 
@@ -31,6 +33,7 @@ __all__ = ["Channel", "ChannelState", "Feed", "Source", "checked_horizon", "requ
 ROUNDING_SHARE = 2.0**-24
 # In l1 the same share admits far less, so there it grows until the readings' range is covered.
 _PURE_SHARES = (2.0**-22, 2.0**-16, 2.0**-10)
+_AMPLE_ROOM = 2.0**20  # Without a clip, that range is taken to be this many times the bound.
 # In steps of the noise's grid. The low half of such a value is far below the sampler's 2^51.
 _LARGEST_CHANNEL = 2.0**100
 
@@ -74,7 +77,8 @@ class Channel:
         for share in shares:
             try:
                 self._calibrate(certified, budget, share)
-                break
+                if all(map(_has_room, self.sources, self.intakes)):
+                    break
             except DesignError:
                 if share == shares[-1]:
                     raise
@@ -146,6 +150,13 @@ class Channel:
             for lane, index in enumerate(batch.sources):
                 joined[:, :, lane:] = prefilters[index][:, :, None]
         return state._replace(steps=steps)
+
+
+def _has_room(source: Source, intake: Intake) -> bool:
+    adjacency = source.adjacency
+    if adjacency.clip is not None and np.isfinite(adjacency.clip).all():
+        return True
+    return not isinstance(adjacency, Adjacency) or intake.limit >= _AMPLE_ROOM * adjacency.bound
 
 
 def require_within_horizon(steps: int, most_steps: int) -> None:

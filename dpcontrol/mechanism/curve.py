@@ -77,7 +77,7 @@ class PrivacyCurve:
         return dp_accounting.GaussianDpEvent(math.nextafter(1 / self.mu, 0))
 
     def _shift(self, deviation: float, group: int) -> float:
-        """The change in units of the noise: mu, or a pure epsilon. Both grow in proportion to it."""
+        """The change in units of the noise: mu, or a pure epsilon. Both are in proportion to it."""
         if not 1 <= real("deviation", deviation) < math.inf:
             raise ValueError(f"deviation is a multiple of the bound, at least 1; got {deviation}")
         single = self._pure_epsilon if self.budget.pure else self.mu

@@ -117,3 +117,11 @@ def test_dp_accounting_never_reports_more_than_was_charged(budgets):
     theirs = peer([mechanism.dp_event() for mechanism in mechanisms])
     for delta in (1e-9, 1e-6, 1e-2, 0.2):
         assert theirs.get_epsilon(delta) <= accountant.epsilon_at(delta)
+
+
+def test_a_large_population_pays_a_little_for_room():
+    average = ct.tf(np.ones(96), np.eye(1, 96)[0], dt=True)
+    query = dpc.FilterQuery(average, bound=1, norm=1, count=10**6)
+    mechanism = dpc.output_perturbation(query, PURE)
+    assert np.min(mechanism.reading_limit) > 1e5
+    assert 96 < mechanism.sensitivity < 96.1

@@ -1,8 +1,8 @@
 """The exact privacy curve of Laplace noise, in ball arithmetic.
 
 With noise of scale b, which has standard deviation ``sqrt(2) b``, a shift of l1 norm d changes the
-density by a factor of at most ``exp(d / b)``. So ``epsilon = d / b`` holds with delta = 0. The worst
-shift for the whole curve lies along one axis; docs/proof.md says why.
+density by a factor of at most ``exp(d / b)``. So ``epsilon = d / b`` holds with delta = 0. The
+worst shift for the whole curve lies along one axis; docs/proof.md says why.
 """
 
 from flint import arb

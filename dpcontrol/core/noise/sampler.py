@@ -3,7 +3,7 @@
 Each result is ``round((value + sigma * Z) / grid) * grid`` for a real Z that has exactly the wanted
 law. Rounding is post-processing, so the proof for real numbers applies unchanged, with nothing
 charged for tails or low bits. Z is the quantile of an endless string of random bits. The first 64
-nearly always settle the grid cell in floats; otherwise more are drawn and ball arithmetic settles it.
+nearly always settle the grid cell in floats; otherwise more are drawn, and balls settle it.
 """
 
 import math

@@ -31,7 +31,7 @@ from ..systems import Matrices
 _GRID_RATIO = 2.0**43
 # Rounding by adding 1.5 * 2^52 steps is right up to 2^51 steps, and totals are exact up to 2^53.
 _MOST_COARSE_STEPS = 2.0**50
-# The states' errors may be this large beside B. Larger admits worse filters but inflates all bounds.
+# The states' errors may be this large beside B. More admits worse filters but inflates bounds.
 _DISTURBANCE = 2.0**-40
 # An underflow loses at most 2^-1075, and one term takes far fewer than 2^75 operations.
 _UNDERFLOW = 2.0**-1000
