@@ -1,4 +1,4 @@
-"""From python-control systems to plain matrices, with nothing lost on the way."""
+"""From the systems of python-control and SciPy to plain matrices, with nothing lost on the way."""
 
 import math
 from collections.abc import Iterable
@@ -6,12 +6,20 @@ from typing import Any, NamedTuple, Protocol
 
 import control as ct
 import numpy as np
+import scipy.signal
 from flint import fmpq, fmpq_poly
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .checks import Array, finite_array, positive
+from .errors import DesignError
 
 Timebase = float | bool | None
+
+# Matrices are dense, so memory grows with the square of these, and time with the cube of the first.
+MOST_MODEL_STATES = 1500
+MOST_TAPS = 4096
+_MOST_ROOTS = 256  # Exact coefficients lengthen with each root.
+_CONJUGATE = 1e-13  # Two roots this close to mirror images differ only by rounding.
 
 
 class System(Protocol):
@@ -33,29 +41,65 @@ class Matrices(NamedTuple):
     D: Array
 
 
+class Ratio(NamedTuple):
+    """A proper transfer function with exact coefficients; the denominator's first is 1."""
+
+    numerator: fmpq_poly
+    denominator: fmpq_poly
+
+
 def static(gain: Array) -> Matrices:
     """The system without states that multiplies by `gain`."""
     outputs, inputs = gain.shape
     return Matrices(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), gain)
 
 
-def exact_matrices(sys: Any, name: str = "sys") -> Matrices:
-    """A realisation of a discrete-time LTI system; a transfer function gives exact fractions."""
-    if isinstance(sys, ct.StateSpace):
-        matrices = checked_matrices(Matrices(sys.A, sys.B, sys.C, sys.D), name)
-    elif isinstance(sys, ct.TransferFunction):
-        matrices = _realise(sys, name)
-    else:
+def timebase(sys: System, name: str = "sys") -> Timebase:
+    """`dt` as python-control means it. SciPy's None is continuous time, which is 0 there."""
+    if isinstance(sys, scipy.signal.lti):
+        return 0
+    if not isinstance(sys, ct.StateSpace | ct.TransferFunction | scipy.signal.dlti):
         raise TypeError(
-            f"{name} must be a python-control StateSpace or TransferFunction, "
-            f"got {type(sys).__name__}; build one with control.ss or control.tf"
+            f"{name} must be a python-control StateSpace or TransferFunction, or SciPy's dlti or "
+            f"lti, got {type(sys).__name__}; build one with control.ss or control.tf"
         )
-    if sys.dt is not None or len(matrices.A):
-        require_discrete(sys.dt, name)
+    return sys.dt
+
+
+def has_states(sys: System) -> bool:
+    """Whether `sys` is given by its matrices, and not as a transfer function."""
+    return isinstance(sys, ct.StateSpace | scipy.signal.StateSpace)
+
+
+def given_matrices(sys: Any, name: str) -> Matrices:
+    """The matrices of a system that `has_states`, checked."""
+    require_states(len(sys.A), MOST_TAPS, name)
+    return checked_matrices(Matrices(sys.A, sys.B, sys.C, sys.D), name)
+
+
+def exact_matrices(sys: System, name: str = "sys") -> Matrices:
+    """A realisation of a discrete-time LTI system; a transfer function gives exact fractions."""
+    dt = timebase(sys, name)
+    if has_states(sys):
+        matrices = given_matrices(sys, name)
+    else:
+        matrices = companion(ratios_of(sys, name), name)
+    if dt is not None or len(matrices.A):
+        require_discrete(dt, name)
     return matrices
 
 
-def float_matrices(sys: Any, name: str = "sys") -> Matrices:
+def require_states(states: int, most: int, name: str) -> None:
+    """Refuse a size at which the dense matrices would exhaust time or memory."""
+    if states > most:
+        raise DesignError(
+            f"{name} has {states:,} states, and the limit is {MOST_MODEL_STATES:,}, or "
+            f"{MOST_TAPS:,} for an FIR filter; reduce its order, or sample more slowly. A longer "
+            "filter can be applied to a released sum afterwards, at no cost in privacy"
+        )
+
+
+def float_matrices(sys: System, name: str = "sys") -> Matrices:
     """A read-only, double-precision realisation of a discrete-time LTI system."""
     return checked_matrices(rounded(exact_matrices(sys, name)), name)
 
@@ -129,26 +173,43 @@ def reached(links: NDArray[np.bool_], start: NDArray[np.bool_]) -> NDArray[np.bo
     return seen
 
 
-def _realise(sys: ct.TransferFunction, name: str) -> Matrices:
-    """Companion blocks in exact fractions, one for each input and denominator."""
+def ratios_of(sys: Any, name: str) -> list[list[Ratio]]:
+    """The entries of a transfer function, by output and input, exactly and in lowest terms."""
+    if isinstance(sys, scipy.signal.ZerosPolesGain):
+        gain = _polynomial(np.ravel(sys.gain), f"the gain of {name}")
+        if np.size(sys.gain) != 1 or np.ndim(sys.zeros) != 1:
+            raise ValueError(f"{name} has several outputs; give it as a state-space system")
+        return [[_lowest(gain * _with_roots(sys.zeros, name), _with_roots(sys.poles, name), name)]]
+    if isinstance(sys, scipy.signal.TransferFunction):
+        entries = [[(numerator, sys.den)] for numerator in np.atleast_2d(sys.num)]
+    else:
+        rows = zip(sys.num_array, sys.den_array, strict=True)
+        entries = [list(zip(*row, strict=True)) for row in rows]
+
+    def ratio(numerator: Array, denominator: Array) -> Ratio:
+        require_states(len(denominator) - 1, MOST_TAPS, name)
+        top = _polynomial(numerator, f"the numerator of {name}")
+        return _lowest(top, _polynomial(denominator, f"the denominator of {name}"), name)
+
+    return [[ratio(*entry) for entry in row] for row in entries]
+
+
+def companion(ratios: list[list[Ratio]], name: str, dtype: type = object) -> Matrices:
+    """The controllable canonical form: a block for each input and each of its denominators."""
     blocks: dict[tuple[int, tuple[fmpq, ...]], list[tuple[int, fmpq_poly]]] = {}
-    D = np.zeros((sys.noutputs, sys.ninputs), dtype=object)
+    D: Array = np.zeros((len(ratios), len(ratios[0])), dtype=dtype)
     for row, column in np.ndindex(D.shape):
-        numerator = _polynomial(sys.num_array[row, column], f"the numerator of {name}")
-        denominator = _polynomial(sys.den_array[row, column], f"the denominator of {name}")
-        if numerator.degree() > denominator.degree():
-            raise ValueError(f"{name} is improper, so it needs future samples; add a delay")
-        common = numerator.gcd(denominator) * denominator.leading_coefficient()
-        numerator, denominator = numerator // common, denominator // common
+        numerator, denominator = ratios[row][column]
         quotient, remainder = divmod(numerator, denominator)
         D[row, column] = quotient[0]
         if denominator.degree() > 0:
             blocks.setdefault((column, tuple(denominator.coeffs())), []).append((row, remainder))
 
     size = sum(len(coefficients) - 1 for _, coefficients in blocks)
-    A = np.zeros((size, size), dtype=object)
-    B = np.zeros((size, sys.ninputs), dtype=object)
-    C = np.zeros((sys.noutputs, size), dtype=object)
+    require_states(size, MOST_TAPS, name)
+    A: Array = np.zeros((size, size), dtype=dtype)
+    B: Array = np.zeros((size, D.shape[1]), dtype=dtype)
+    C: Array = np.zeros((len(D), size), dtype=dtype)
     first = 0
     for (column, coefficients), remainders in blocks.items():
         order = len(coefficients) - 1
@@ -162,6 +223,35 @@ def _realise(sys: ct.TransferFunction, name: str) -> Matrices:
     return Matrices(A, B, C, D)
 
 
-def _polynomial(coefficients: Any, name: str) -> fmpq_poly:
+def _lowest(numerator: fmpq_poly, denominator: fmpq_poly, name: str) -> Ratio:
+    if numerator.degree() > denominator.degree():
+        raise ValueError(f"{name} is improper, so it needs future samples; add a delay or a pole")
+    common = numerator.gcd(denominator) * denominator.leading_coefficient()
+    return Ratio(numerator // common, denominator // common)
+
+
+def _polynomial(coefficients: ArrayLike, name: str) -> fmpq_poly:
     values = finite_array(name, coefficients).tolist()
     return fmpq_poly([fmpq(*value.as_integer_ratio()) for value in reversed(values)])
+
+
+def _with_roots(roots: NDArray[Any], name: str) -> fmpq_poly:
+    """Multiplied out exactly: in doubles, that would move the poles of a narrow filter."""
+    if len(roots) > _MOST_ROOTS:
+        raise DesignError(
+            f"{name} has {len(roots):,} poles or zeros, and the limit in that form is "
+            f"{_MOST_ROOTS}; give it as a transfer function or a state-space system"
+        )
+    roots = np.asarray(roots, dtype=complex)
+    is_real = np.abs(roots.imag) <= _CONJUGATE * np.abs(roots)
+    upper, lower = (roots[~is_real & (sign * roots.imag > 0)] for sign in (1, -1))
+    gaps = np.abs(upper[:, None] - lower.conj()).min(axis=1, initial=np.inf)
+    paired = len(upper) == len(lower) and (gaps <= _CONJUGATE * np.abs(upper)).all()
+    if not (paired and np.isfinite(roots).all()):
+        raise ValueError(f"the poles and zeros of {name} must be finite, and real or in pairs")
+    factors = [_polynomial([1, -root.real], name) for root in roots[is_real]]
+    factors += [
+        _polynomial([1, -root.real], name) ** 2 + _polynomial([root.imag], name) ** 2
+        for root in upper
+    ]
+    return math.prod(factors, start=fmpq_poly([1]))

@@ -10,9 +10,16 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from ..core.checks import Array
+from ..core.errors import DesignError
+from ..core.gains.fir import is_shift_register, taps_of_register
 from ..core.systems import Matrices, connected
+from .precise import precise_energy
 
 STABLE_RADIUS = 1 - 1e-12
+_DIED_OUT = 1e-12  # What is left of a Gramian is the square of this.
+_AGREEMENT = 1e-7  # Two estimates of a norm that differ by more are settled in high precision.
+_ROUGH_AGREEMENT = 1e-3  # What is accepted where that would be too slow.
+_MOST_PRECISE_STATES = 120
 
 
 def series(first: Matrices, second: Matrices) -> Matrices:
@@ -69,21 +76,75 @@ def gramian_factor(A: Array, B: Array, terms: int | None = None) -> Array | None
     """
     if not len(A):
         return B
-    scales = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)[3][:, None]
-    power, basis = scipy.linalg.schur(A / scales * scales.T)
-    if terms is None and spectral_radius(power) >= STABLE_RADIUS:
+    power, forward, back = schur_form(A)
+    if terms is None and _triangular_radius(power) >= STABLE_RADIUS:
         return None
-    total = basis.T @ (B / scales)
+    total = forward @ B
     partial = total[:, :0]
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         for level in range(64 if terms is None else terms.bit_length()):
             if terms is not None and terms >> level & 1:
                 partial = narrowed(total, power @ partial)
-            if terms is None and np.abs(power).max() < 1e-20:
+            if terms is None and _has_died_out(power, total):
                 break
             total, power = narrowed(total, power @ total), power @ power
-    factor = total if terms is None else partial
-    return scales * (basis @ factor) if np.isfinite(factor).all() else None
+        factor = back @ (total if terms is None else partial)
+    return factor if np.isfinite(factor).all() else None
+
+
+def _has_died_out(power: Array, factor: Array) -> bool:
+    """Whether `power` leaves nothing of any state, each measured in its own size."""
+    sizes = np.abs(factor).max(axis=1, initial=0)
+    return not (np.abs(power) @ sizes > _DIED_OUT * sizes).any()
+
+
+def _triangular_radius(T: Array) -> float:
+    """The spectral radius of a real Schur form, whose 2 by 2 blocks hold the complex poles."""
+    pairs = np.flatnonzero(np.diag(T, -1))
+    squares = np.diag(T) ** 2
+    squares[pairs] -= T[pairs, pairs + 1] * T[pairs + 1, pairs]
+    return math.sqrt(squares.max())
+
+
+def schur_form(A: Array) -> tuple[Array, Array, Array]:
+    """The real Schur form ``T = forward @ A @ back``, with `forward` and its inverse `back`.
+
+    Each group of states that feed one another is transformed alone. The sections of a chain may
+    differ hugely in size, and mixing them would lose the small ones to rounding.
+    """
+    forward, back = np.zeros(A.shape), np.zeros(A.shape)
+    blocks, first = [], 0
+    for group in _feedback_groups(A):
+        span = slice(first, first := first + len(group))
+        if len(group) == 1:
+            forward[span, group] = back[group, span] = 1
+            continue
+        block, _, _, scales, _ = scipy.linalg.lapack.dgebal(A[group][:, group], scale=1, permute=0)
+        block, basis = scipy.linalg.schur(block, check_finite=False)
+        if len(group) == len(A):
+            return block, basis.T / scales, scales[:, None] * basis
+        forward[span, group], back[group, span] = basis.T / scales, scales[:, None] * basis
+        blocks.append((span, block))
+    T = forward @ A @ back
+    for span, block in blocks:
+        T[span, span] = block
+    return T, forward, back
+
+
+def _feedback_groups(A: Array) -> list[NDArray[np.intp]]:
+    """The strongly connected groups of states, ordered so that each feeds only earlier ones."""
+    if np.diag(A, 1).all() and np.diag(A, -1).all():
+        return [np.arange(len(A))]
+    count, labels = connected_components(scipy.sparse.csr_array(A != 0), connection="strong")
+    fed, feeding = (labels[states] for states in np.nonzero(A))
+    links = np.zeros((count, count), dtype=bool)
+    links[fed, feeding] = fed != feeding
+    waiting, order = links.sum(axis=0), []
+    while len(ready := np.flatnonzero(waiting == 0)):
+        order += ready.tolist()
+        waiting -= links[ready].sum(axis=0)
+        waiting[ready] = -1
+    return [np.flatnonzero(labels == label) for label in order]
 
 
 def narrowed(*blocks: Array) -> Array:
@@ -98,13 +159,42 @@ def fingerprint(*matrices: Array) -> Hashable:
 
 
 def h2_squared(system: Matrices, horizon: int | None = None) -> float:
-    """The output's power under unit white noise: at step `horizon`, or in steady state."""
-    A, B, C, D = connected(system)
+    """The output's power under unit white noise: at step `horizon`, or in steady state.
+
+    The two Gramians give the same norm with different rounding, so they check each other. If
+    neither they nor high precision can settle it, this raises `DesignError`.
+    """
+    A, B, C, D = system = connected(system)
+    if len(A) > 1 and is_shift_register(A):
+        return float(np.sum(taps_of_register(system)[:horizon] ** 2))
     power, terms = float(np.sum(D**2)), None if horizon is None else horizon - 1
     for part in _independent_states(A, B):
-        factor = gramian_factor(A[np.ix_(part, part)], B[part][:, B[part].any(axis=0)], terms)
-        power += math.inf if factor is None else float(np.sum((C[:, part] @ factor) ** 2))
+        inputs, outputs = B[part].any(axis=0), C[:, part].any(axis=1)
+        own = A[np.ix_(part, part)], B[part][:, inputs], C[outputs][:, part]
+        power += _checked_energy(*own, terms, beside=power)
     return power
+
+
+def energy(A: Array, B: Array, C: Array, terms: int | None = None) -> float:
+    """The sum of the squares of ``C A^k B`` over k < `terms`, unchecked; see `h2_squared`."""
+    factor = gramian_factor(A, B, terms)
+    with np.errstate(over="ignore"):
+        return math.inf if factor is None else float(np.sum((C @ factor) ** 2))
+
+
+def _checked_energy(A: Array, B: Array, C: Array, terms: int | None, beside: float) -> float:
+    first = energy(A, B, C, terms)
+    second = energy(A.T, C.T, B.T, terms) if len(A) > 1 else first
+    is_small = len(A) <= _MOST_PRECISE_STATES
+    tolerance = _AGREEMENT if is_small else _ROUGH_AGREEMENT
+    if math.isclose(first + beside, second + beside, rel_tol=tolerance):
+        return first
+    if is_small:
+        return precise_energy(A, B, C, terms)
+    raise DesignError(
+        f"the error of this filter of {len(A)} states cannot be predicted, because rounding "
+        "swamps its realisation; give it in second-order sections, or reduce its order"
+    )
 
 
 def _independent_states(A: Array, B: Array) -> list[NDArray[np.intp]]:
@@ -122,9 +212,9 @@ def frequency_response(system: Matrices, angles: Array) -> NDArray[np.complex128
     points = np.exp(1j * np.asarray(angles))[:, None]
     state = np.zeros((len(A), len(points), B.shape[1]), dtype=complex)
     if len(A):
-        scales = state_scales(A, B, C)[:, None]
-        T, basis = scipy.linalg.schur(A / scales * scales.T, output="complex")
-        B, C = basis.conj().T @ (B / scales), (C * scales.T) @ basis
+        T, forward, back = schur_form(A)
+        T, basis = scipy.linalg.rsf2csf(T, np.eye(len(A)), check_finite=False)
+        B, C = basis.conj().T @ (forward @ B), (C @ back) @ basis
         for row in reversed(range(len(A))):
             coupled = np.tensordot(T[row, row + 1 :], state[row + 1 :], axes=1)
             state[row] = (B[row] + coupled) / (points - T[row, row])

@@ -56,8 +56,10 @@ class FrozenStateSpace(Immutable, ct.StateSpace):
         return ct.StateSpace(self).append(other)
 
 
-def labels_of(sys: Any) -> dict[str, Any]:
-    """The keywords that give another system the names of `sys`."""
+def labels_of(sys: object) -> dict[str, Any]:
+    """The keywords that give another system the names of `sys`. SciPy's have none."""
+    if not isinstance(sys, ct.InputOutputSystem):
+        return {}
     labels = {"inputs": list(sys.input_labels), "outputs": list(sys.output_labels)}
     if isinstance(sys, ct.StateSpace):
         labels["states"] = list(sys.state_labels)

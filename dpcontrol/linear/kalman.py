@@ -9,7 +9,7 @@ import scipy.linalg
 from ..core.checks import Array
 from ..core.errors import DesignError
 from ..core.systems import Matrices
-from .algebra import h2_squared, observable_rows, spectral_radius, state_scales
+from .algebra import energy, observable_rows, spectral_radius, state_scales
 from .models import Model
 
 _MARGINAL = 1 - 1e-9
@@ -45,7 +45,7 @@ def steady_kalman(model: Model, predictor: bool = False) -> Kalman:
         for covariance, gains, converged in _riccati_solutions(model):
             if spectral_radius(model.A - gains.gain @ model.C) < _MARGINAL:
                 estimator, error = observer(model, gains, predictor)
-                mse = h2_squared(error)
+                mse = energy(error.A, error.B, error.C) + float(np.sum(error.D**2))
                 found.append(
                     Kalman(estimator, error, covariance, gains.gain, gains.innovation, mse)
                 )

@@ -1,19 +1,23 @@
 """Sampling continuous-time models whose inputs are white noise."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import control as ct
 import numpy as np
 import scipy.linalg
 
 from ..core.checks import Array, positive
-from ..core.systems import Matrices, checked_matrices
+from ..core.systems import Matrices, System, checked_matrices, timebase
+from ..progress import Progress
 from .algebra import state_scales
+from .conversion import realised
 from .labels import positions_of
 
+Inputs = str | int | Sequence[str | int] | None
 
-def discretize(sys: Any, dt: float, *, known_inputs: Any = None) -> ct.StateSpace:
+
+def discretize(sys: System, dt: float, *, known_inputs: Inputs = None) -> ct.StateSpace:
     """Sample a continuous-time model driven by white noise of unit intensity.
 
     `control.c2d` holds each input constant over a step, which is wrong for noise. Here the
@@ -22,8 +26,9 @@ def discretize(sys: Any, dt: float, *, known_inputs: Any = None) -> ct.StateSpac
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
-        Continuous-time, or with ``dt=None``.
+    sys : StateSpace, TransferFunction or scipy.signal.lti
+        Continuous-time, or with ``dt=None``. A transfer function gets the states of
+        ``control.ss(sys)`` if that is the same system, and otherwise the canonical ones.
     dt : float
         The sampling period.
     known_inputs : list of str or int, optional
@@ -41,12 +46,14 @@ def discretize(sys: Any, dt: float, *, known_inputs: Any = None) -> ct.StateSpac
     >>> (walk.B @ walk.B.T).round(6), (walk.D @ walk.D.T).round(6)
     (array([[1.]]), array([[4.]]))
     """
-    if not isinstance(sys, ct.StateSpace | ct.TransferFunction):
-        raise TypeError(f"sys must be a StateSpace or TransferFunction, got {type(sys).__name__}")
-    if sys.dt not in (0, None):
+    if timebase(sys) not in (0, None):
         raise ValueError(f"sys is already discrete-time, with dt={sys.dt}")
     dt = positive("dt", dt)
-    sys = ct.ss(sys)
+    with Progress("discretize"):
+        return _sampled(realised(sys, discrete=False), dt, known_inputs)
+
+
+def _sampled(sys: ct.StateSpace, dt: float, known_inputs: Inputs) -> ct.StateSpace:
     A, B, C, D = checked_matrices(Matrices(sys.A, sys.B, sys.C, sys.D), "sys")
     known = (
         [] if known_inputs is None else positions_of("known_inputs", known_inputs, sys.input_labels)

@@ -5,6 +5,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
+import scipy.signal
 
 from ..core.checks import finite_array
 from ..core.systems import (
@@ -12,9 +13,9 @@ from ..core.systems import (
     Timebase,
     checked_matrices,
     common_timebase,
-    float_matrices,
     static,
 )
+from ..linear.conversion import filter_matrices
 from ..queries import Query, StateQuery, timebase_of
 
 KALMAN_POSTFILTERS = ("kalman", "predictor")
@@ -29,9 +30,9 @@ def checked_filters(
     def matrices_of(name: str, system: Any) -> Matrices:
         if isinstance(system, Matrices):
             return checked_matrices(system, name)
-        if isinstance(system, ct.InputOutputSystem):
+        if isinstance(system, ct.InputOutputSystem | scipy.signal.dlti | scipy.signal.lti):
             timebases.append((name, system.dt))
-            return float_matrices(system, name)
+            return filter_matrices(system, name)
         gain = np.atleast_2d(finite_array(name, system))
         if gain.ndim != 2:
             raise ValueError(f"{name} must be a system or a matrix, got shape {gain.shape}")

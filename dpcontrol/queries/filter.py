@@ -1,14 +1,19 @@
 """A filter of the summed signals."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.adjacency import checked_adjacency
-from ..core.systems import float_matrices
+from ..core.systems import System
+from ..linear.conversion import filter_matrices, require_filter_size
 from ..linear.frozen import FrozenStateSpace, labels_of
+from ..progress import Progress
 from .base import BaseQuery
+
+Clip = Sequence[ArrayLike | None] | None
 
 
 class FilterQuery(BaseQuery, FrozenStateSpace):
@@ -19,7 +24,7 @@ class FilterQuery(BaseQuery, FrozenStateSpace):
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or scipy.signal.dlti
         The discrete-time filter. Its inputs are one participant's signals.
     bound : float
         The largest change that stays hidden; see `window_bound`.
@@ -38,11 +43,13 @@ class FilterQuery(BaseQuery, FrozenStateSpace):
     """
 
     def __init__(
-        self, sys: Any, *, bound: float, norm: float = 2, count: int = 1, clip: Any = None
+        self, sys: System, *, bound: float, norm: float = 2, count: int = 1, clip: Clip = None
     ) -> None:
         if isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace):
             raise TypeError("sys is nonlinear; use dpc.NonlinearQuery, and declare its gain")
-        self._set_up(float_matrices(sys), sys.dt, **labels_of(sys))
+        matrices = filter_matrices(sys)
+        require_filter_size(matrices)
+        self._set_up(matrices, sys.dt, **labels_of(sys))
         self._protect(checked_adjacency(bound, norm, np.eye(self.ninputs), clip), count)
         self.norm = self.adjacency.norm
         self.signal_labels, self.labels = tuple(self.input_labels), tuple(self.output_labels)
@@ -51,7 +58,8 @@ class FilterQuery(BaseQuery, FrozenStateSpace):
 
     def sensitivity(self) -> float:
         """An upper bound on the l2 change of the output between adjacent data; may be ``inf``."""
-        return self._sensitivity_through(self.matrices)
+        with Progress("sensitivity"):
+            return self._sensitivity_through(self.matrices)
 
     def _describe(self) -> str:
         return self._protection("the signal", self.norm)

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 Expression = Any  # SymPy has no type annotations.
+MatrixLike = sp.Basic | sp.MatrixBase | ArrayLike
 
 
 def as_scalar(value: Any, name: str) -> Expression:

@@ -1,14 +1,12 @@
 """Mean squared errors in closed form."""
 
-from typing import Any
-
 import sympy as sp
 
 from .arguments import Expression, as_scalar
-from .system import as_system
+from .system import SystemLike, as_system
 
 
-def h2_squared(sys: Any) -> Expression:
+def h2_squared(sys: SystemLike) -> Expression:
     """Return a small system's squared H2 norm in closed form.
 
     For an error system this is the steady-state mean squared error. The result

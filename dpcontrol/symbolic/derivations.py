@@ -1,13 +1,11 @@
 """The error and sensitivity systems, from the equations of the plant and the filter."""
 
-from typing import Any
-
-from .arguments import as_matrix, require_fit
+from .arguments import MatrixLike, as_matrix, require_fit
 from .equations import Equations
-from .system import SymbolicSystem, as_system
+from .system import SymbolicSystem, SystemLike, as_system
 
 
-def error_system(plant: Any, L: Any, estimator: Any) -> SymbolicSystem:
+def error_system(plant: SystemLike, L: MatrixLike, estimator: SystemLike) -> SymbolicSystem:
     """Derive the system from a plant's noise to a filter's estimation error.
 
     Parameters
@@ -51,7 +49,7 @@ def error_system(plant: Any, L: Any, estimator: Any) -> SymbolicSystem:
     return equations.realize([x, x_hat], w, [x_next, x_hat_next], error)
 
 
-def observer_error_system(plant: Any, L: Any, G: Any) -> SymbolicSystem:
+def observer_error_system(plant: SystemLike, L: MatrixLike, G: MatrixLike) -> SymbolicSystem:
     """Derive the error system of an observer, which may follow an unstable plant.
 
     The observer is ``x_hat[t+1] = A x_hat + G (y - C x_hat)``. The plant's
@@ -93,7 +91,7 @@ def observer_error_system(plant: Any, L: Any, G: Any) -> SymbolicSystem:
     return equations.realize([e], w, [x_next - x_hat_next], L * x - L * x_hat)
 
 
-def sensitivity_system(plant: Any, T: Any, estimator: Any) -> SymbolicSystem:
+def sensitivity_system(plant: SystemLike, T: MatrixLike, estimator: SystemLike) -> SymbolicSystem:
     """Derive the system from a change in protected states to the change in output.
 
     Its H-infinity norm, times the bound on the change, is the sensitivity.

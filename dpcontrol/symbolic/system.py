@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import control as ct
+import scipy.signal
 import sympy as sp
 
-from .arguments import Expression, as_matrix, evaluated, exact, require_fit
+from ..core.systems import System, timebase
+from ..linear.conversion import as_state_space
+from .arguments import Expression, MatrixLike, as_matrix, evaluated, exact, require_fit
 
 
 class SymbolicSystem(NamedTuple):
@@ -97,15 +100,20 @@ class SymbolicSystem(NamedTuple):
         return rf"$\displaystyle {sp.latex(self)}$"
 
 
-def as_system(value: Any, name: str) -> SymbolicSystem:
+SystemLike = System | Sequence[MatrixLike]
+
+
+def as_system(value: SystemLike, name: str) -> SymbolicSystem:
     """Convert an argument to a system whose matrices fit together."""
-    if isinstance(value, ct.StateSpace | ct.TransferFunction):
-        if not value.isdtime(strict=True):
+    if isinstance(
+        value, ct.StateSpace | ct.TransferFunction | scipy.signal.dlti | scipy.signal.lti
+    ):
+        if not timebase(value):
             raise ValueError(
                 f"{name} must be discrete-time, but has dt={value.dt}. "
                 "Sample it with control.c2d, or set dt"
             )
-        value = ct.ssdata(value)
+        value = ct.ssdata(as_state_space(value))
     if not isinstance(value, Sequence) or len(value) != 4:
         raise TypeError(
             f"{name} must be four matrices (A, B, C, D) or an LTI system, not {value!r}"

@@ -1,21 +1,21 @@
 """Verified upper bounds on the gain of a linear system."""
 
 import math
-from typing import Any
 
 import numpy as np
 from flint import arb
 
+from ...progress import Progress
 from ..balls import above, precision
 from ..checks import Array, real, whole
-from ..systems import Matrices, connected, exact_matrices, rounded, static
+from ..systems import Matrices, System, connected, exact_matrices, rounded, static
 from .fir import FirResponse, is_shift_register
 from .response import Response
 
-_LONG_FIR = 32
+_LONG_FIR = 32  # States past which a shift register is bounded from its taps, which is quicker.
 
 
-def incremental_gain(sys: Any, norm: float = 2, *, horizon: int | None = None) -> float:
+def incremental_gain(sys: System, norm: float = 2, *, horizon: int | None = None) -> float:
     """An upper bound on the gain of a discrete-time system from l_norm to l2.
 
     The bound is proved in ball arithmetic, so it is never below the true gain. For `norm` 1 and
@@ -24,7 +24,7 @@ def incremental_gain(sys: Any, norm: float = 2, *, horizon: int | None = None) -
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or scipy.signal.dlti
         Discrete-time, with any number of inputs and outputs.
     norm : float
         The input's norm, taken over all signals and steps. 2 gives the H-infinity norm, 1 the
@@ -50,8 +50,9 @@ def incremental_gain(sys: Any, norm: float = 2, *, horizon: int | None = None) -
     if not norm >= 1:
         raise ValueError(f"norm must be at least 1, got {norm}")
     horizon = None if horizon is None else whole("horizon", horizon)
-    system = connected(exact_matrices(sys))
-    return gain_of(response_of(system, np.eye(system.D.shape[1]), horizon), norm)
+    with Progress("incremental_gain"):
+        system = connected(exact_matrices(sys))
+        return gain_of(response_of(system, np.eye(system.D.shape[1]), horizon), norm)
 
 
 def response_of(system: Matrices, directions: Array, horizon: int | None) -> Response | FirResponse:

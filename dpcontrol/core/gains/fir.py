@@ -21,10 +21,22 @@ _MOST_SAMPLES = 2**23
 def is_shift_register(A: Array) -> bool:
     """Whether each state copies at most one other state, without loops."""
     links = A != 0
+    if np.count_nonzero(links) >= max(len(A), 1):
+        return False
     if links.sum(axis=1).max(initial=0) > 1 or (np.abs(A[links]) != 1).any() or A.diagonal().any():
         return False
     groups, _ = connected_components(scipy.sparse.csr_array(links), connection="strong")
     return bool(groups == len(A))
+
+
+def taps_of_register(system: Matrices) -> Array:
+    """The (time, output, input) impulse response of a system whose A is a shift register."""
+    A, state, C, D = system
+    shift, taps = scipy.sparse.csr_array(A), [D]
+    while state.any():
+        taps.append(C @ state)
+        state = shift @ state
+    return np.array(taps)
 
 
 class FirResponse:
