@@ -17,6 +17,7 @@ from .linear.sampling import discretize
 from .mechanism import Mechanism, load
 from .mechanism.accountant import Accountant
 from .queries import FilterQuery, NonlinearQuery, StateQuery
+from .queries.series import SeriesQuery
 from .synthesis.design import design
 from .synthesis.h2hinf import h2hinf_synthesis
 from .synthesis.lqg import private_lqg
@@ -33,6 +34,7 @@ __all__ = [
     "Mechanism",
     "NonlinearQuery",
     "NotPrivateWarning",
+    "SeriesQuery",
     "StateQuery",
     "audit",
     "compare",

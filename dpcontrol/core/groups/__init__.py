@@ -1,0 +1,1 @@
+"""Exact sums by group, of participants who may be absent."""

@@ -1,0 +1,314 @@
+"""A sum, mean or count over time, for which no model is needed."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence, Set
+from typing import Any, Literal
+
+import numpy as np
+
+from ..core.adjacency import Adjacency, checked_adjacency
+from ..core.checks import Array, frozen, positive, real, whole
+from ..core.series import Sending, WindowAdjacency
+from ..core.systems import Matrices, static
+from ..linear.frozen import Immutable
+from .base import BaseQuery, checked_labels
+from .durations import Duration, counted, in_words, is_duration, seconds_in, steps_in
+
+MAX_COUNT = 2**24
+Group = str | int | float
+
+
+class SeriesQuery(BaseQuery, Immutable):
+    """Publish the sum, the mean or the number of the participants' readings, at each step.
+
+    No model is needed: the mechanism learns one from the noisy values, which costs no privacy.
+    Two data sets are adjacent if they differ only in what one participant does at `window` steps,
+    which need not be consecutive. The query is immutable.
+
+    Parameters
+    ----------
+    dt : float, str, timedelta or True
+        The length of a step, in seconds or as a duration such as ``"15min"``. True leaves it open,
+        as for months.
+    clip : (low, high)
+        The public range of a reading; see `choose_clip`. Readings outside are moved to its ends.
+        A count has no use for it.
+    window : int, str or timedelta
+        How many steps are hidden. A duration is rounded up to whole steps.
+    bound, norm : float
+        In place of `window`, as for `FilterQuery`: for a series that is already a total. Only for
+        a sum without groups. `clip` is then optional, and ``count=None`` means 1.
+    statistic : {"sum", "mean", "count"}
+        What is published.
+    count : int, optional
+        A fixed, public number of participants. With None there may be any number, and whether one
+        is there is hidden too.
+    seasons : list of float, str or timedelta
+        The periods with which the series may repeat, in steps or as durations.
+    groups : list of str or of numbers, optional
+        Public names, with one output for each. A participant is in one group at each step, and
+        may move. The groups' sizes are private.
+    labels : str or list of str, optional
+        The outputs' names. By default those of the groups, or the statistic.
+    max_count : int
+        With ``count=None``, a public limit on the number present at one step. Data that passes it
+        is refused, and that refusal is not private, so leave it far above any real number.
+
+    Examples
+    --------
+    >>> load = dpc.SeriesQuery("15min", clip=(0, 3), window="1D", count=537, seasons=["1D"])
+    >>> load.window, round(load.sensitivity(), 2)
+    (96, 29.39)
+    """
+
+    adjacency: Adjacency | WindowAdjacency  # type: ignore[assignment]
+    bound: float | None  # type: ignore[assignment]
+    count: int | None  # type: ignore[assignment]
+    signal_labels = ("value",)
+
+    def __init__(
+        self,
+        dt: float | Duration,
+        *,
+        clip: Sequence[float | None] | Array | None = None,
+        window: int | Duration | None = None,
+        bound: float | None = None,
+        norm: float = 2,
+        statistic: Literal["sum", "mean", "count"] = "sum",
+        count: int | None = None,
+        seasons: Iterable[float | Duration] = (),
+        groups: Iterable[Group] | None = None,
+        labels: str | Sequence[str] | None = None,
+        max_count: int = MAX_COUNT,
+    ) -> None:
+        if not (isinstance(statistic, str) and statistic in ("sum", "mean", "count")):
+            raise ValueError(f"statistic must be 'sum', 'mean' or 'count', got {statistic!r}")
+        self.dt, self.statistic, self.norm = _checked_dt(dt), statistic, real("norm", norm)
+        self.seasons = _checked_seasons(seasons, self.dt)
+        self.groups = None if groups is None else _checked_groups(groups)
+        self.labels = _output_labels(labels, self.groups, statistic)
+        self.count = None if count is None else whole("count", count)
+        self.max_count = whole("max_count", max_count)
+        if self.max_count != MAX_COUNT and (self.count or 0) > self.max_count:
+            raise ValueError(f"count={count} is above max_count={max_count}; leave max_count out")
+        if (window is None) == (bound is None):
+            raise ValueError(
+                "say what to hide in one way: window= with clip=, for anything that a participant "
+                "does in that many steps, or bound=, for a series that is already a total"
+            )
+        self.window = None if window is None else _checked_window(window, self.dt)
+        if self.window is None:
+            self._hide_bounded_change(bound, clip)
+        else:
+            self._hide_window(self.window, clip)
+        self._seal(**self._fields())
+
+    def _hide_bounded_change(self, bound: Any, clip: Any) -> None:
+        if self.statistic != "sum" or self.groups is not None:
+            raise ValueError(
+                "bound is only for a sum without groups; for a mean, a count or groups, give "
+                "window= and clip= in its place"
+            )
+        self._protect(checked_adjacency(bound, self.norm, np.eye(1), clip), self.count or 1)
+        self.sending = Sending(*(self.clip or (-math.inf, math.inf)))
+
+    def _hide_window(self, window: int, clip: Any) -> None:
+        if self.norm != 2:
+            raise ValueError("norm goes with bound; a window hides any change, so leave norm out")
+        optional, groups = self.count is None or self.groups is not None, len(self.labels)
+        self.bound, self.clip = None, None
+        if self.statistic == "count":
+            if not optional:
+                raise ValueError(
+                    f"with count={self.count} the number of participants is public, so there is "
+                    "nothing to count; leave count out, or give groups"
+                )
+            if clip is not None:
+                _checked_range(clip)
+            self.sending = Sending(1.0, 1.0, groups=groups, optional=True)
+        else:
+            self.clip = low, high = _checked_range(clip)
+            middle, weight = 0.0, None
+            if self.statistic == "mean" and optional:
+                middle, weight = low / 2 + high / 2, _free_weight(high - low, groups, pure=False)
+            self.sending = Sending(low, high, middle, weight, groups, optional)
+        self.adjacency = WindowAdjacency(self.sending, window)
+
+    @property
+    def most(self) -> int:
+        """The most participants that there can be at one step."""
+        return self.count or self.max_count
+
+    @property
+    def width(self) -> int:
+        """The number of signals that a participant sends."""
+        return self.sending.width
+
+    @property
+    def ratio(self) -> tuple[float, float] | None:
+        """The middle and the weight that are sent for a mean over a private number."""
+        return None if self.sending.weight is None else (self.sending.middle, self.sending.weight)
+
+    @property
+    def scale(self) -> float:
+        """Without a `ratio`, each output is the sum of one signal times this."""
+        return 1 / self.most if self.statistic == "mean" and self.ratio is None else 1.0
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The public range of each output."""
+        low, high = self.sending.low, self.sending.high
+        if self.statistic == "mean":
+            return low, high
+        if self.sending.optional:
+            low, high = min(low, 0.0), max(high, 0.0)
+        return self.most * low, self.most * high
+
+    def sensitivity(self) -> float:
+        """An upper bound on the l2 change of the summed signals between adjacent data."""
+        identity = static(np.eye(self.width))
+        if isinstance(self.adjacency, Adjacency):
+            return self._sensitivity_through(identity)
+        return self.adjacency.change_through(identity)
+
+    def _prefilter(self, pure: bool) -> tuple[Matrices, tuple[float, float] | None]:
+        """The best prefilter, for Laplace noise if `pure`, and the `ratio` that it leaves."""
+        gains, ratio = np.ones(self.width), self.ratio
+        if ratio is not None:
+            wanted = _free_weight(self.sending.high - self.sending.low, self.sending.groups, pure)
+            gains[1::2], ratio = wanted / ratio[1], (ratio[0], wanted)
+        return static(frozen(np.diag(gains))), ratio
+
+    def _fields(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON values."""
+        return {
+            "dt": self.dt,
+            "clip": self.clip and [end if math.isfinite(end) else None for end in self.clip],
+            "window": self.window,
+            "bound": self.bound,
+            "norm": self.norm,
+            "statistic": self.statistic,
+            "count": self.count,
+            "seasons": list(self.seasons),
+            "groups": self.groups and list(self.groups),
+            "labels": list(self.labels),
+            "max_count": self.max_count,
+        }
+
+    def _subject(self) -> str:
+        if self.window is None:
+            return self._protection("the signal", self.norm)
+        hidden = ["whether they are there"] * (self.count is None)
+        hidden += ["their group"] * (self.groups is not None)
+        if self.clip is not None:
+            hidden.append(f"their readings, which are clipped to {self.clip}")
+        steps = counted(self.window, "step")
+        span = steps if self.dt is True else in_words(self.window * self.dt)
+        among = f" among {self.count}" if (self.count or 0) > 1 else ""
+        detail = "" if self.dt is True else f" ({steps})"
+        return f"any {span} of one participant{among}{detail}: {' and '.join(hidden)}"
+
+    def _caveats(self) -> list[str]:
+        if self.window is None:
+            return []
+        caveats = [f"a longer stay than {counted(self.window, 'step')} is protected less"]
+        if self.count is None:
+            caveats.append(f"at most {self.max_count} may be present at once")
+        return caveats
+
+    def _describe(self) -> str:
+        return "; ".join([self._subject(), *self._caveats()])
+
+    def __repr__(self) -> str:
+        groups = "" if self.groups is None else f" in {counted(len(self.groups), 'group')}"
+        return f"<SeriesQuery: the {self.statistic}{groups}; protects {self._describe()}>"
+
+
+def _free_weight(span: float, groups: int, pure: bool) -> float:
+    """The largest weight that adds no noise, for readings whose range is `span` long.
+
+    A change of reading already costs `span`. Leaving costs the length of ``(span / 2, weight)``,
+    and a move costs that in two groups. Only a move in l1 costs more at any weight; there, half the
+    span gives the least error for a mean at an end of the range.
+    """
+    return span / 2 * (1.0 if pure or groups > 1 else math.sqrt(3))
+
+
+def _checked_dt(dt: Any) -> float | bool:
+    if dt is True:
+        return True
+    if is_duration(dt):
+        return seconds_in("dt", dt)
+    try:
+        return positive("dt", dt)
+    except TypeError:
+        raise TypeError(
+            "dt must be the length of a step, in seconds or as a duration such as '15min', got "
+            f"{type(dt).__name__}; the data goes to the mechanism's release"
+        ) from None
+
+
+def _checked_window(window: Any, dt: float | bool) -> int:
+    if is_duration(window):
+        return max(math.ceil(steps_in("window", window, dt)), 1)
+    return whole("window", window)
+
+
+def _checked_seasons(seasons: Any, dt: float | bool) -> tuple[float, ...]:
+    if isinstance(seasons, np.ndarray):
+        seasons = seasons.ravel()
+    elif is_duration(seasons) or not isinstance(seasons, Iterable):
+        seasons = [] if seasons is None else [seasons]
+    periods = [
+        steps_in("seasons", each, dt) if is_duration(each) else real("each of seasons", each)
+        for each in seasons
+    ]
+    for period in periods:
+        if not 2 <= period < math.inf:
+            raise ValueError(
+                f"each of seasons must be finite and at least 2 steps long, got {period:g} steps; "
+                "a shorter one cannot be seen at this dt, so leave it out"
+            )
+    return tuple(dict.fromkeys(periods))
+
+
+def _checked_range(clip: Any) -> tuple[float, float]:
+    try:
+        low, high = (real("clip", end) for end in clip)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 < high - low < math.inf:
+        raise ValueError(
+            f"with a window, clip must be two finite numbers (low, high) with low < high, got "
+            f"{clip!r}; use public knowledge, or let dpc.choose_clip find them privately"
+        )
+    return low, high
+
+
+def _checked_groups(groups: Any) -> tuple[Group, ...]:
+    if isinstance(groups, np.ndarray):
+        groups = groups.tolist()
+    if isinstance(groups, str | bytes | Set | Mapping) or not isinstance(groups, Iterable):
+        raise TypeError(
+            f"groups must be a public list of names, in order, got {type(groups).__name__}; the "
+            "column that holds them goes to release(..., group=)"
+        )
+    names = tuple(name.item() if isinstance(name, np.generic) else name for name in groups)
+    for name in names:
+        if not (isinstance(name, str | int) or (isinstance(name, float) and math.isfinite(name))):
+            raise TypeError(f"each of groups must be a string or a finite number, got {name!r}")
+    if not names or len(set(names)) < len(names):
+        raise ValueError("groups must list at least one name, and none twice")
+    return names
+
+
+def _output_labels(labels: Any, groups: Sequence[Group] | None, statistic: str) -> tuple[str, ...]:
+    # python-control reserves the full stop.
+    names = [str(group).replace(".", "_") for group in groups or [statistic]]
+    try:
+        return checked_labels(names if labels is None else labels, len(names))
+    except ValueError:
+        raise ValueError(
+            f"labels must give {counted(len(names), 'name')}, one for each output, all different "
+            f"and without '.'; got {names if labels is None else labels!r}"
+        ) from None
