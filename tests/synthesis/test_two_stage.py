@@ -11,7 +11,10 @@ import scipy.optimize
 
 import dpcontrol as dpc
 from benchmarks.two_stage import family, published_sdp
+from dpcontrol.core.systems import Matrices
 from dpcontrol.linear.models import Model
+from dpcontrol.synthesis.two_stage import states
+from dpcontrol.synthesis.two_stage.basis import Basis
 from dpcontrol.synthesis.two_stage.kalman_error import KalmanError, Population
 
 
@@ -245,6 +248,20 @@ def test_constants_that_no_noise_drives(budget):
     assert gap(mechanism) < 1e-3
 
 
+@pytest.mark.parametrize("turn", [0, 0.5], ids=["constant", "season"])
+def test_a_wanted_pattern_that_no_noise_drives_stays_observable(turn, budget):
+    """The best mixing of these two is their weighted sum, which hides the plain sum's pattern."""
+    pattern = [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]] if turn else [[1]]
+    A = scipy.linalg.block_diag(0.5, pattern)
+    C = np.eye(1, len(A)) + np.eye(1, len(A), 1)
+    sys = ct.ss(A, np.eye(len(A), 1) * [1, 0], C, [[0, 1]], dt=1)
+    mechanism = dpc.two_stage([dpc.StateQuery(sys, C, bound=b) for b in (2, 3)], budget)
+    mixing = np.hstack([prefilter.D for prefilter in mechanism.prefilters])
+    strengths = np.linalg.svd(mixing / [3, 2], compute_uv=False)
+    assert strengths[1] > 0.05 * strengths[0]
+    assert gap(mechanism) < 0.011
+
+
 def test_benchmark_plants(data_dir, budget):
     def model(plant, process, sensor):
         A, B, C = (np.array(plant[letter]) for letter in "ABC")
@@ -274,6 +291,39 @@ def test_benchmark_plants(data_dir, budget):
     # The first is all but undetectable; the second has signals a million times their noise.
     assert refused <= {"ctdsx_2_2"}
     assert loose <= {"darex_2_3"}
+
+
+# Many kinds
+
+
+def test_many_kinds_need_few_rows(budget):
+    mechanism = dpc.two_stage(family(100), budget)
+    assert mechanism.lower_bound <= 39.8145  # What the interior-point method reaches.
+    assert gap(mechanism) < 2e-3
+    assert mechanism.postfilter.ninputs < 50
+
+
+def test_there_is_no_cliff_past_the_joint_model(budget):
+    assert gap(dpc.two_stage(family(301), budget)) < 2e-3
+
+
+@pytest.mark.parametrize("predictor", [False, True])
+def test_the_method_for_many_kinds_brackets_the_optimum(predictor, budget, monkeypatch):
+    noise_alone = dpc.StateQuery(scalar(0.5, W=0), [[1], [1]], bound=1)
+    queries = [*random_models(0), *random_models(1), noise_alone]
+    optimum = dpc.two_stage(queries, budget, predictor=predictor)
+    monkeypatch.setattr(states, "MOST_STATES", 0)
+    apart = dpc.two_stage(queries, budget, predictor=predictor)
+    assert apart.lower_bound <= optimum.mse < apart.mse
+    assert gap(apart) < 3e-3
+
+
+def test_the_basis_gives_the_energy_of_a_product_of_filters():
+    first, second = ct.tf([1, 0.3], [1, -0.9], 1), ct.tf([2, 0, 1], [1, -1, 0.7], 1)
+    basis = Basis(np.append(first.poles(), second.poles()), 8, 8)
+    left, right = (Matrices(*ct.ssdata(each)) for each in (first, second))
+    product = basis.times(right) @ basis.coefficients(left).ravel()
+    assert product @ product == pytest.approx(ct.norm(first * second, 2) ** 2)
 
 
 # Filter queries
@@ -375,8 +425,11 @@ def test_bad_arguments(options, error, match, budget):
 
 
 def test_large_problems_are_refused_with_a_way_out(budget):
-    with pytest.raises(dpc.DesignError, match=r"at most 300 signals.*input_perturbation"):
-        dpc.two_stage(family(301), budget)
+    with pytest.raises(dpc.DesignError, match=r"at most 2000 states.*input_perturbation"):
+        dpc.two_stage(family(1) * 2001, budget)
+    apart = [dpc.StateQuery(scalar(0.5), row[:, None], bound=1) for row in np.eye(301)]
+    with pytest.raises(dpc.DesignError, match=r"300 signals.*few published.*input_perturbation"):
+        dpc.two_stage(apart, budget)
     with pytest.raises(dpc.DesignError, match="use method='auto'"):
         dpc.two_stage(family(41), budget, method="sdp")
     with pytest.raises(dpc.DesignError, match="at most 300 signals in one query"):

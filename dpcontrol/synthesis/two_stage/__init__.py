@@ -8,8 +8,9 @@ lead to one problem. The channel is ``D y + unit noise``, and we
 A block is a group of signals that one participant can change together. The error depends on D only
 through ``M = D'D``, and is convex and decreasing in M, so duality gives a lower bound.
 
-``states`` and ``filters`` bring the two kinds of query to this form and back. ``interior_point``
-and ``fixed_point`` are their direct methods, and ``sdp`` has their semidefinite programs.
+``states`` and ``filters`` bring the two kinds of query to this form and back. The direct methods
+are ``interior_point`` and ``many_kinds`` for the first, and ``fixed_point`` for the second. ``sdp``
+has their semidefinite programs.
 """
 
 from .designer import two_stage

@@ -20,6 +20,8 @@ from .problem import Design, Proposal
 
 # The core adds a little noise for rounding, so its error is not quite the designer's.
 _AGREEMENT = 1e-6
+_BOUND_ROUNDING = 1e-8  # Taken off a lower bound, which is computed in floating point.
+_CLEARLY_BETTER = 0.99  # Below this share of its error, input perturbation need not be built.
 
 
 def two_stage(
@@ -59,8 +61,8 @@ def two_stage(
     Raises
     ------
     DesignError
-        If the error is unbounded, or the different models have over 400 states or 300 signals
-        in all. The manual lists the other limits on size.
+        If the error is unbounded, or the queries have over 2,000 states in all. The manual lists
+        the other limits on size.
 
     Examples
     --------
@@ -95,7 +97,7 @@ def two_stage(
         progress.update("certifying the design")
         best = _first_as_promised(proposal, certify)
         is_plain_sum = all(np.array_equal(D, [[1]]) for D in proposal.designs[0].prefilters)
-        if best and (is_plain_sum or best.mse < 0.99 * proposal.unmixed_error):
+        if best and (is_plain_sum or best.mse < _CLEARLY_BETTER * proposal.unmixed_error):
             return best
         # Mixing gained next to nothing, so rounding could have left it behind.
         try:
@@ -139,7 +141,7 @@ def _first_as_promised(proposal: Proposal, certify: Callable[..., Mechanism]) ->
 
 def _with_bound(design: Design, bound: float, certify: Callable[..., Mechanism]) -> Mechanism:
     """The mechanism, reporting the bound and its gap unless its own error refutes them."""
-    bound *= 1 - 1e-8  # For the rounding in its computation.
+    bound *= 1 - _BOUND_ROUNDING
 
     def reporting(error: float) -> Mechanism:
         if not 0 < bound <= error:

@@ -21,9 +21,11 @@ from .sdp import MOST_SDP_SIZE, solve_filter_sdp
 
 Query = FilterQuery | NonlinearQuery
 
+# Limits that keep a design to minutes.
 MOST_STATES = 1000
 MOST_SIGNALS = 1000
 MOST_SIGNALS_EACH = 300
+_DEPENDENT = 1e-11  # A combination of the filters that is this much smaller than another is zero.
 
 
 def propose(
@@ -36,7 +38,7 @@ def propose(
     solver: str | None,
 ) -> Proposal:
     """Aggregation matrices and their postfilters; `multiplier` is the budget's."""
-    groups, owners = merged(queries, _identity)
+    groups, places = merged(queries, _identity)
     # Equal filters are summed, and the noise that hides the largest change hides them all.
     kinds = [max(group, key=lambda query: query.adjacency.bound) for group in groups]
     widths = [kind.matrices.D.shape[1] for kind in kinds]
@@ -56,7 +58,7 @@ def propose(
         postfilter = whole._replace(B=whole.B @ undo, D=whole.D @ undo)
         noise = multiplier * max(map(_sensitivity, kinds, prefilters))
         error = float(noise * np.linalg.norm(unmixing)) ** 2
-        return Design([prefilters[owner] for owner in owners], postfilter, error)
+        return Design([prefilters[place] for place in places], postfilter, error)
 
     # A norm between 1 and 2 is no harder to protect than 2, and no easier than 1.
     easiest = _blocks(widths, [kind.adjacency.norm < 2 for kind in kinds])
@@ -110,7 +112,7 @@ def _factor(system: Matrices, horizon: int | None) -> tuple[Array, Array]:
         raise DesignError("the filters are all zero, so there is nothing to publish")
     lengths[lengths == 0] = lengths.max()
     _, sizes, axes = np.linalg.svd(responses / lengths, full_matrices=False)
-    kept = sizes > 1e-11 * sizes[0]
+    kept = sizes > _DEPENDENT * sizes[0]
     sizes, axes = sizes[kept, None], axes[kept]
     return sizes * axes * lengths, (axes / sizes / lengths).T
 

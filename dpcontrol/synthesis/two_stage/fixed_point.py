@@ -15,11 +15,14 @@ from ...core.checks import Array
 from ...progress import Progress
 
 _MOST_STEPS = 2000
+# The gaps at which to stop, for few rows and for more, which pay dearly for the last digits.
+_FEW_ROWS, _FINE_GOAL, _COARSE_GOAL = 32, 1e-8, 1e-4
+_FAINTEST = 1e-12  # The smallest eigenvalue of S over its largest, which keeps D finite.
 
 
 def minimise(T: Array, blocks: Sequence[int], progress: Progress) -> tuple[Array, float]:
     """The mixing K of the best ``D = K T`` that was found, and a lower bound on its error."""
-    goal = 1e-8 if len(T) <= 32 else 1e-4  # Large problems pay dearly for the last digits.
+    goal = _FINE_GOAL if len(T) <= _FEW_ROWS else _COARSE_GOAL
     # Blocks of one size are handled together, as a stack of shape (blocks, rows, size).
     sizes = np.repeat(blocks, blocks)
     stacks = [
@@ -35,7 +38,7 @@ def minimise(T: Array, blocks: Sequence[int], progress: Progress) -> tuple[Array
         axes, spectrum, _ = np.linalg.svd(weighted, full_matrices=False)
         bound = float(spectrum.sum() ** 2)
 
-        spectrum = np.maximum(spectrum, 1e-12 * spectrum[0])
+        spectrum = np.maximum(spectrum, _FAINTEST * spectrum[0])
         mixing = (axes / np.sqrt(spectrum)).T
         grams = [part.mT @ part for part in (mixing @ stack for stack in stacks)]
         peak = max(np.linalg.eigvalsh(gram).max() for gram in grams)

@@ -18,6 +18,17 @@ from .problem import block_mask, saturated, symmetric
 
 _MOST_NEWTON_STEPS = 100
 _MOST_CONJUGATE_STEPS = 100
+# The gaps at which to stop, for few signals and for more, which pay dearly for the last digits.
+_FEW_SIGNALS, _FINE_GOAL, _COARSE_GOAL = 32, 1e-5, 1e-3
+# The factors by which the barrier falls after a full step, and at the start or when no step helps.
+# A faster fall saves steps, but leaves the iterate far from the barrier's minimiser.
+_FALL, _SHARP_FALL = 0.4, 0.1
+_LEAST_BARRIER = 0.3  # The gap that the last barrier leaves, over the goal.
+_ROUGH_STEP = 0.01  # Conjugate gradients stop at this share of their first squared residual.
+# A step must gain this share of what its slope promises, and is given up below these sizes.
+_ENOUGH_GAIN, _SHORTEST_STEP, _LEAST_GAIN = 0.1, 1e-3, 1e-11
+_TO_THE_BOUNDARY = 0.9  # How much of the way to a singular matrix a step may go.
+_IDLE_SHARES = 1e-4, 1e-6, 1e-8  # Rows worth these shares of the error are tried without.
 
 
 def minimise(start: KalmanError, progress: Progress) -> tuple[list[KalmanError], float]:
@@ -31,11 +42,11 @@ def minimise(start: KalmanError, progress: Progress) -> tuple[list[KalmanError],
         return [start], start.error - start.uncertainty
 
     size, mask = sum(blocks), block_mask(blocks)
-    goal = 1e-5 if size <= 32 else 1e-3  # Large problems pay dearly for the last digits.
+    goal = _FINE_GOAL if size <= _FEW_SIGNALS else _COARSE_GOAL
     point, path, bound = start, [start], 0.0
-    # The multiplier of M >= 0. It equals barrier * I on the central path.
+    # The multiplier of M >= 0. It equals barrier * I at the barrier's minimiser.
     slack = np.trace(start.descent) / size * np.eye(size)
-    barrier = 0.1 * slack[0, 0]
+    barrier = _SHARP_FALL * slack[0, 0]
     for _ in range(_MOST_NEWTON_STEPS):
         try:
             change, prices = _newton_step(point, slack, barrier, mask)
@@ -53,14 +64,14 @@ def minimise(start: KalmanError, progress: Progress) -> tuple[list[KalmanError],
             break
         if point.error < path[-1].error:
             path.append(point)
-        # On the central path the gap is size * barrier, so lower is no use.
-        floor = 0.3 * goal * point.error / size
+        # The barrier's minimiser has a gap of size * barrier, so lower is no use.
+        floor = _LEAST_BARRIER * goal * point.error / size
         if not step:  # This barrier has nothing more to give.
             if barrier <= floor:
                 break
-            slack, barrier = barrier * np.eye(size), max(0.1 * barrier, floor)
-        elif length > 0.5 and decrement < 2 * size * barrier:
-            barrier = max(min(barrier, 0.4 * np.trace(slack) / size), floor)
+            slack, barrier = barrier * np.eye(size), max(_SHARP_FALL * barrier, floor)
+        elif length > 0.5 and decrement < 2 * size * barrier:  # Near that minimiser.
+            barrier = max(min(barrier, _FALL * np.trace(slack) / size), floor)
     return path, bound
 
 
@@ -68,7 +79,7 @@ def without_idle_rows(point: KalmanError) -> KalmanError:
     """Drop the rows that only the barrier kept, if that is no worse. Each costs a noise draw."""
     worth, basis = np.linalg.eigh(point.descent)
     blocks, rows = point.population.blocks, basis.T @ point.D
-    for share in (1e-4, 1e-6, 1e-8):
+    for share in _IDLE_SHARES:
         idle = min(np.sum(np.cumsum(worth) < share * point.error), len(rows) - max(blocks))
         if not idle:
             break
@@ -105,7 +116,7 @@ def _newton_step(
     change = np.zeros_like(slack)
     energy = first_energy = np.vdot(residual, direction)
     for _ in range(_MOST_CONJUGATE_STEPS):
-        if energy <= 0.01 * first_energy:
+        if energy <= _ROUGH_STEP * first_energy:
             break
         response = point.curvature(direction) + symmetric(slack @ direction)
         stiffness = np.vdot(direction, response)
@@ -137,7 +148,7 @@ class _Preconditioner:
         for row in range(len(basis)):
             entries = left[row] * right[row:] + right[row] * left[row:]
             entries /= np.sqrt(2 * self._diagonal[row, row:, None])
-            entries[0] /= np.sqrt(2)  # The others stand for their mirror images too.
+            entries[0] /= np.sqrt(2)  # The diagonal counts once, and the rest twice.
             schur += entries.T @ entries
         self._schur = scipy.linalg.cho_factor(schur, check_finite=False)
 
@@ -162,12 +173,12 @@ def _line_search(
     """The next point, the length of the step, and the factor it applies to D, if any descends."""
     rates, basis = np.linalg.eigh(change)
     length = _interior_length(rates[0])
-    while length * decrement > 1e-11 * point.error and length > 1e-3:
+    while length * decrement > _LEAST_GAIN * point.error and length > _SHORTEST_STEP:
         factor = (basis * np.sqrt(1 + length * rates)).T
         with contextlib.suppress(np.linalg.LinAlgError):
             trial = point.moved_to(_restore_blocks(factor @ point.D, mask))
             gain = point.error - trial.error + barrier * np.log1p(length * rates).sum()
-            if gain > 0.1 * length * decrement:
+            if gain > _ENOUGH_GAIN * length * decrement:
                 return trial, length, factor
         length /= 2
     return None
@@ -181,8 +192,8 @@ def _next_slack(slack: Array, change: Array, barrier: float) -> Array:
 
 
 def _interior_length(lowest_rate: float) -> float:
-    """The longest step up to 1 that leaves a tenth of the way to a singular matrix."""
-    return 0.9 / max(0.9, -lowest_rate)
+    """The longest step up to 1 that stays clear of a singular matrix."""
+    return _TO_THE_BOUNDARY / max(_TO_THE_BOUNDARY, -lowest_rate)
 
 
 def _restore_blocks(D: Array, mask: NDArray[np.bool_]) -> Array:

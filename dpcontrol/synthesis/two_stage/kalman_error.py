@@ -12,6 +12,13 @@ from .problem import symmetric
 
 _MOST_DOUBLINGS = 45
 _MOST_GAIN_UPDATES = 60
+# The gain is refined until the error moves by the first share, and is refused past the second.
+_SETTLED, _UNSETTLED = 1e-8, 1e-6
+# A power of the filter's matrix has died out, or blown up, at these sizes. Its square is what a
+# Lyapunov sum then leaves out, so single precision can stop sooner.
+_DIED_OUT, _ROUGHLY_DIED_OUT, _BLOWN_UP = 1e-8, 1e-3, 1e50
+# Smaller entries are set to zero: their products would be subnormal numbers, which are very slow.
+_TINY, _TINY_SINGLE = 1e-100, 1e-12
 
 
 class Population(NamedTuple):
@@ -70,11 +77,11 @@ class KalmanError:
             missed = L - H @ C
             previous = self.error
             self.error = float(np.vdot(missed @ P, missed) + np.vdot(H @ noise, H))
-            if previous - self.error <= 1e-8 * self.error:
+            if previous - self.error <= _SETTLED * self.error:
                 break
         # Each refinement lowers the error, so a rise measures rounding.
         self.uncertainty = abs(previous - self.error)
-        if not self.uncertainty <= 1e-6 * self.error:
+        if not self.uncertainty <= _UNSETTLED * self.error:
             raise np.linalg.LinAlgError("the Kalman gain does not settle")
 
         self.gain, self.covariance = K, P
@@ -111,12 +118,12 @@ class _Lyapunov:
 
     def __init__(self, A: Array) -> None:
         self._powers: list[Array] = []
-        while not (size := np.abs(A).max(initial=0)) < 1e-8:
-            if len(self._powers) == _MOST_DOUBLINGS or not size < 1e50:
+        while not (size := np.abs(A).max(initial=0)) < _DIED_OUT:
+            if len(self._powers) == _MOST_DOUBLINGS or not size < _BLOWN_UP:
                 raise np.linalg.LinAlgError("the Kalman filter is not stable")
             self._powers.append(A)
             A = A @ A
-            A[np.abs(A) < 1e-100] = 0  # Subnormal numbers make products crawl.
+            A[np.abs(A) < _TINY] = 0
 
     def forward(self, Q: Array) -> Array:
         """Solve ``X = A X A' + Q``."""
@@ -132,8 +139,10 @@ class _Lyapunov:
 
     @cached_property
     def _singles(self) -> list[Array]:
-        kept = (power for power in self._powers if np.abs(power).max() > 1e-3)
-        return [np.where(np.abs(power) < 1e-12, 0, power).astype(np.float32) for power in kept]
+        kept = (power for power in self._powers if np.abs(power).max() > _ROUGHLY_DIED_OUT)
+        return [
+            np.where(np.abs(power) < _TINY_SINGLE, 0, power).astype(np.float32) for power in kept
+        ]
 
     def rough(self, Q: Array, dual: bool = False) -> Array:
         """`forward`, or `backward` if `dual`, in single precision: enough to steer by."""

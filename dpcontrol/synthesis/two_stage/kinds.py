@@ -14,46 +14,107 @@ from ...linear.models import Model
 from ...queries import StateQuery
 from .kalman_error import KalmanError, Population
 
+# A signal that needs no protection still meets the channel's noise, so it is amplified until its
+# own noise is this many times larger. More gains little, and lowers the limit on a reading's size.
+_CLARITY = 1e3
+# It may serve to cancel the sensor noise of a protected signal, and must then be clearer still, by
+# the size of that noise up to this factor.
+_MOST_EXTRA_CLARITY = 100
+# A combination in which a change cancels does so only up to rounding, which is amplified too.
+_MOST_AMPLIFICATION = 1e8
+# A sensor counts as having at least this share of its process noise; a noiseless one, the second.
+_LEAST_SENSOR_NOISE, _ASSUMED_SENSOR_NOISE = 1e-4, 1e-2
+# Relative sizes below which a direction of change, a sum of products, or a mode's noise is zero.
+_NO_CHANGE, _CANCELLED, _UNDRIVEN = 1e-12, 1e-13, 1e-14
+# Added to a correlation matrix, so that one of perfectly correlated states can be factored.
+_JITTER = 1e-8
+# A repeated pole on the unit circle computes as a cluster around it, of up to this radius.
+NEAR_CIRCLE = 1e-4
+
 
 class Kind(NamedTuple):
     """The sum of the participants that share a model.
 
-    `protected` takes their signals to those that need exactly unit noise, and `open` to those
-    that no adjacent change moves, amplified until unit noise hardly matters. `model` measures
-    both, in that order.
+    Attributes
+    ----------
+    protected : ndarray
+        Takes their signals to those that unit noise would just protect.
+    blocks : tuple of int
+        How many of those each owner has. Without owners, they form one block.
+    open : ndarray
+        Takes their signals to those that no adjacent change moves, which get rows of their own in
+        the channel, amplified until unit noise hardly matters.
+    whole : Model
+        Measures the protected signals, the open ones, and then any public ones.
+    model : Model
+        The `uncertain_part` of that, which alone decides the steady error.
+    shared : int
+        How many of the last noise inputs are common to all kinds.
     """
 
     protected: Array
+    blocks: tuple[int, ...]
     open: Array
+    whole: Model
     model: Model
+    shared: int
 
 
 def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
     """Sum queries that differ at most in their noise; `multiplier` is the budget's."""
     query, total = queries[0], _total(queries)
     protected, open_rows = _split(multiplier * query.bound * query.adjacency.deviation, total)
-    model = _uncertain_part(_measuring(np.vstack([protected, open_rows]), total))
-    return Kind(protected, open_rows, model)
+    whole = _balanced(_measuring(np.vstack([protected, open_rows]), total))
+    return Kind(protected, (len(protected),), open_rows, whole, uncertain_part(whole), 0)
 
 
-def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
-    """All kinds side by side, with the protected measurements first and D the identity."""
-    *parts, wanted = zip(*(kind.model for kind in kinds), strict=True)
+def side_by_side(kinds: Sequence[Kind], models: Sequence[Model]) -> Model:
+    """One model from one for each kind, with all protected measurements first."""
+    *parts, wanted = zip(*models, strict=True)
     (A, B, C, D), L = map(block_diagonal, parts), np.hstack(wanted)
     is_open = [np.arange(len(kind.model.C)) >= len(kind.protected) for kind in kinds]
     order = np.argsort(np.concatenate(is_open), kind="stable")
-    C, D = C[order], D[order]
+    return Model(A, B, C[order], D[order], L)
+
+
+def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
+    """The error when D is the identity, from which the search starts."""
+    A, B, C, D, L = model = side_by_side(kinds, [kind.model for kind in kinds])
     kalman = steady_kalman(Model(A, np.hstack([B, 0 * C.T]), C, np.hstack([D, np.eye(len(C))]), L))
 
-    # Where its covariance is the identity, the filter is a contraction, and safe to square.
+    # Use the states in which the error covariance is the identity. The filter's matrix then has a
+    # norm below 1, so its powers, which the search computes by squaring, lose no accuracy.
     sizes = np.sqrt(np.abs(np.diag(kalman.covariance)))
     sizes = np.where(sizes > 0, sizes, 1)
-    root = np.linalg.cholesky(kalman.covariance / np.outer(sizes, sizes) + 1e-8 * np.eye(len(A)))
+    root = np.linalg.cholesky(kalman.covariance / np.outer(sizes, sizes) + _JITTER * np.eye(len(A)))
     forward, back = np.linalg.inv(root) / sizes, sizes[:, None] * root
-    model = _transformed(Model(A, B, C, D, L), forward, back)
-    blocks = [len(kind.protected) for kind in kinds]
-    population = Population(model, blocks, predictor)
+    blocks = [size for kind in kinds for size in kind.blocks]
+    population = Population(transformed(model, forward, back), blocks, predictor)
     return KalmanError(population, np.eye(sum(blocks)), forward @ kalman.gain)
+
+
+def uncertain_part(model: Model) -> Model:
+    """Drop the modes that no noise drives and that do not grow: a filter ends up knowing them.
+
+    This can only lower the error, so a lower bound stays valid.
+    """
+    A, B = model.A, model.B
+    driven = observable_rows(A.T, B.T, tolerance=_UNDRIVEN)
+    if len(driven) == len(A):
+        return model
+    rest = scipy.linalg.null_space(driven) if len(driven) else np.eye(len(A))
+    _, basis, growing = scipy.linalg.schur(
+        rest.T @ A @ rest,
+        sort=lambda real, imaginary: math.hypot(real, imaginary) > 1 + NEAR_CIRCLE,
+    )
+    kept = np.vstack([driven, (rest @ basis[:, :growing]).T])
+    return transformed(model, kept, kept.T)
+
+
+def transformed(model: Model, forward: Array, back: Array) -> Model:
+    """The model in the state ``forward @ x``, where ``forward @ back`` is the identity."""
+    A, B, C, D, L = model
+    return Model(forward @ A @ back, forward @ B, C @ back, D, L @ back)
 
 
 def _total(queries: Sequence[StateQuery]) -> Model:
@@ -67,64 +128,47 @@ def _split(deviation: Array, total: Model) -> tuple[Array, Array]:
     """The `protected` and `open` rows for signals that change by ``deviation @ v``, |v| <= 1."""
     lengths = np.linalg.norm(deviation, axis=1)
     moving, identity = lengths > 0, np.eye(len(deviation))
+    # With each signal divided by its largest change, the leading singular directions are those
+    # that can change. In the others the change cancels.
     axes, sizes, _ = np.linalg.svd(deviation[moving] / lengths[moving, None])
-    rank = np.sum(sizes > 1e-12 * sizes[0])
-    axes *= np.where(axes[0] < 0, -1, 1)
+    rank = np.sum(sizes > _NO_CHANGE * sizes[0])
+    axes *= np.where(axes[0] < 0, -1, 1)  # So that a plain sum is not negated.
     rows = axes.T @ (identity[moving] / lengths[moving, None])
     protected, still = rows[:rank] / sizes[:rank, None], identity[~moving] / lengths.max()
-    # An open row may serve to cancel a protected row's noise, so it must be as much more precise.
-    clarity = 1e3 * np.clip(np.linalg.norm(protected @ total.D), 1, 100)
-    # Rows that cancel a change do so only up to rounding, which must not be amplified too far.
-    cancelling = _amplified(rows[rank:], total, clarity, most=1e8)
-    return protected, np.vstack([cancelling, _amplified(still, total, clarity, most=math.inf)])
+    clarity = _CLARITY * np.clip(np.linalg.norm(protected @ total.D), 1, _MOST_EXTRA_CLARITY)
+    cancelling = _amplified(rows[rank:], total, clarity, _MOST_AMPLIFICATION)
+    return protected, np.vstack([cancelling, _amplified(still, total, clarity, math.inf)])
 
 
 def _amplified(rows: Array, total: Model, clarity: float, most: float) -> Array:
-    """Scale up each row until the noise that it carries anyway is `clarity` times unit noise.
-
-    More would only lower the mechanism's limit on the size of a reading.
-    """
+    """Scale up each row, at `most` so far, until its own noise is `clarity` times unit noise."""
     A, B, seen, D, _ = _measuring(rows, total)
-    own, driven = np.linalg.norm(D, axis=1), np.zeros(len(rows))
+    sensor, process = np.linalg.norm(D, axis=1), np.zeros(len(rows))
+    # The process noise in a row is the first non-zero term of its impulse response.
     for _step in range(len(A)):
-        if driven.all():
+        if process.all():
             break
-        driven, seen = np.where(driven > 0, driven, np.linalg.norm(seen @ B, axis=1)), seen @ A
-    spread = np.where(own > 0, np.maximum(own, 1e-4 * driven), 1e-2 * driven)
-    return rows * np.clip(clarity / np.where(spread > 0, spread, np.inf), 1, most)[:, None]
+        process, seen = np.where(process > 0, process, np.linalg.norm(seen @ B, axis=1)), seen @ A
+    least = np.where(sensor > 0, _LEAST_SENSOR_NOISE, _ASSUMED_SENSOR_NOISE) * process
+    noise = np.maximum(sensor, least)
+    return rows * np.clip(clarity / np.where(noise > 0, noise, np.inf), 1, most)[:, None]
 
 
 def _measuring(rows: Array, model: Model) -> Model:
-    """The model whose measurements are ``rows @ y``. What cancels must leave no trace."""
+    """The model whose measurements are ``rows @ y``.
+
+    Terms that cancel give exact zeros: amplified, their rounding would pass for a measurement.
+    """
     C, D = (
-        np.where(abs(rows @ matrix) > 1e-13 * abs(rows) @ abs(matrix), rows @ matrix, 0)
+        np.where(abs(rows @ matrix) > _CANCELLED * abs(rows) @ abs(matrix), rows @ matrix, 0)
         for matrix in (model.C, model.D)
     )
     return model._replace(C=C, D=D)
 
 
-def _uncertain_part(model: Model) -> Model:
-    """Drop the modes that no noise drives and that do not grow: a filter ends up knowing them.
-
-    This can only lower the error, so a lower bound stays valid.
-    """
+def _balanced(model: Model) -> Model:
+    """Rescale the states until B and C are of one size, so that the kinds are comparable."""
     scales = state_scales(model.A, model.B, model.C)
-    # Share the size between B and C, so that all kinds have comparable states.
     driving, showing = np.linalg.norm(model.B.T / scales), np.linalg.norm(model.C * scales)
     scales *= math.sqrt(driving / showing) if driving and showing else 1 / (showing or 1)
-    A, B, *_ = model = _transformed(model, np.diag(1 / scales), np.diag(scales))
-    driven = observable_rows(A.T, B.T, tolerance=1e-14)
-    if len(driven) == len(A):
-        return model
-    rest = scipy.linalg.null_space(driven) if len(driven) else np.eye(len(A))
-    # A repeated pole on the circle computes as a small cluster around it.
-    _, basis, growing = scipy.linalg.schur(
-        rest.T @ A @ rest, sort=lambda real, imaginary: math.hypot(real, imaginary) > 1 + 1e-4
-    )
-    kept = np.vstack([driven, (rest @ basis[:, :growing]).T])
-    return _transformed(model, kept, kept.T)
-
-
-def _transformed(model: Model, forward: Array, back: Array) -> Model:
-    A, B, C, D, L = model
-    return Model(forward @ A @ back, forward @ B, C @ back, D, L @ back)
+    return transformed(model, np.diag(1 / scales), np.diag(scales))

@@ -1,7 +1,7 @@
 """What the problems of both kinds of query share."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,13 @@ from numpy.typing import NDArray
 from ...core.checks import Array
 from ...core.errors import DesignError
 from ...core.systems import Matrices
+
+Query = TypeVar("Query")
+
+ELSEWHERE = (
+    "dpc.input_perturbation or dpc.output_perturbation, or describe similar participants by one "
+    "query with count="
+)
 
 
 class Design(NamedTuple):
@@ -30,25 +37,33 @@ class Proposal(NamedTuple):
     unmixed_error: float
 
 
+class Solution(NamedTuple):
+    """A `Proposal` whose designs are still matrices D, each with the error expected of it.
+
+    If those errors `are_estimates`, the true ones may be well above them.
+    """
+
+    matrices: list[tuple[Array, float]]
+    lower_bound: float
+    unmixed_error: float
+    are_estimates: bool = False
+
+
 def merged(
-    queries: Sequence[Any], key: Callable[[Any], Hashable]
-) -> tuple[list[list[Any]], list[int]]:
+    queries: Sequence[Query], key: Callable[[Query], Hashable]
+) -> tuple[list[list[Query]], list[int]]:
     """The groups of queries with equal keys, and the index of each query's group."""
     positions: dict[Hashable, int] = {}
-    owners = [positions.setdefault(key(query), len(positions)) for query in queries]
-    groups: list[list[Any]] = [[] for _ in positions]
-    for query, owner in zip(queries, owners, strict=True):
-        groups[owner].append(query)
-    return groups, owners
+    places = [positions.setdefault(key(query), len(positions)) for query in queries]
+    groups: list[list[Query]] = [[] for _ in positions]
+    for query, place in zip(queries, places, strict=True):
+        groups[place].append(query)
+    return groups, places
 
 
-def require_at_most(limit: int, size: int, what: str, instead: str | None = None) -> None:
+def require_at_most(limit: int, size: int, what: str, instead: str = ELSEWHERE) -> None:
     """Refuse a problem that would take too long, before any work is done on it."""
     if size > limit:
-        instead = instead or (
-            "dpc.input_perturbation or dpc.output_perturbation, or describe similar participants "
-            "by one query with count="
-        )
         raise DesignError(f"two_stage takes at most {limit} {what}, got {size}; use {instead}")
 
 

@@ -13,6 +13,10 @@ from .problem import saturated, symmetric
 
 MOST_SDP_SIZE = 80
 _NAME = "the two-stage SDP"
+# Solvers leave the zero eigenvalues of M slightly off. Those below the first are tried without, and
+# none is taken below the second, or for filters the third.
+_WEAK, _FAINTEST, _FAINTEST_FILTER = 1e-5, 1e-10, 1e-9
+_LEAST_SPREAD = 1e-6  # Limits the condition number of the mixing, which the postfilter undoes.
 
 
 def solve_state_sdp(start: KalmanError, solver: str | None) -> tuple[list[Array], float]:
@@ -46,8 +50,8 @@ def solve_state_sdp(start: KalmanError, solver: str | None) -> tuple[list[Array]
     _minimise_error(problem, X, wanted, information, solver)
 
     strengths, axes = np.linalg.eigh(_value(M))
-    rows = (axes * np.sqrt(np.maximum(strengths, 1e-10))).T[::-1]
-    strong = max(int(np.sum(strengths > 1e-5)), *blocks)
+    rows = (axes * np.sqrt(np.maximum(strengths, _FAINTEST))).T[::-1]
+    strong = max(int(np.sum(strengths > _WEAK)), *blocks)
     matrices = [saturated(rows[:count], blocks) for count in sorted({strong, mixed})]
     return matrices, float(np.trace(_value(X))) * start.error
 
@@ -62,9 +66,9 @@ def solve_filter_sdp(T: Array, blocks: Sequence[int], solver: str | None) -> Arr
     M = _feasible_matrix(problem, blocks)
     _minimise_error(problem, X, T, M, solver)
     strengths, axes = np.linalg.eigh(_value(M))
-    whitened = T @ axes / np.sqrt(np.maximum(strengths, 1e-9))
+    whitened = T @ axes / np.sqrt(np.maximum(strengths, _FAINTEST_FILTER))
     axes, spreads, _ = np.linalg.svd(whitened, full_matrices=False)
-    return (axes / np.maximum(spreads, 1e-6 * spreads[0])).T
+    return (axes / np.maximum(spreads, _LEAST_SPREAD * spreads[0])).T
 
 
 def _feasible_matrix(problem: Any, blocks: Sequence[int]) -> Any:

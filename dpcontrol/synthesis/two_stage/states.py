@@ -11,16 +11,24 @@ from ...core.errors import DesignError
 from ...linear.algebra import block_diagonal, fingerprint
 from ...progress import Progress
 from ...queries import StateQuery
-from . import interior_point
+from . import interior_point, many_kinds
 from .kalman_error import KalmanError
 from .kinds import Kind, kind_of, unmixed
-from .problem import Design, Proposal, merged, require_at_most, split_columns
+from .own_rows import LEARNING_SHARE, hides_constants, with_own_rows
+from .problem import ELSEWHERE, Design, Proposal, Solution, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_state_sdp
 
+# Limits that keep a design to minutes. The first is set by the postfilter, the others by the
+# interior-point method.
+MOST_LISTED_STATES = 2000
 MOST_STATES = 400
 MOST_SIGNALS = 300
 MOST_PAIRS = 1000
-MOST_LISTED_STATES = 2000
+# Past this many kinds their own method is much the faster, though it leaves a slightly wider gap.
+_MANY_KINDS = 50
+_CLOSE = 0.01  # With a wider gap than this, the other direct method is tried too.
+
+Sdp = Callable[[KalmanError], tuple[list[Array], float]]
 
 
 def propose(
@@ -33,52 +41,116 @@ def propose(
     solver: str | None,
 ) -> Proposal:
     """Aggregation matrices for a Kalman postfilter; `multiplier` is the budget's."""
-    groups, owners = merged(queries, _identity)
-    _check_size(queries, [group[0] for group in groups], use_sdp)
-    solve = partial(_solve, multiplier=multiplier, progress=progress, predictor=predictor)
-    if use_sdp and len(groups) > 1:
-        return solve(groups, owners, sdp=partial(solve_state_sdp, solver=solver))
-    proposal = solve(groups, owners)
+    listed = sum(len(query.model.A) for query in queries)
+    require_at_most(MOST_LISTED_STATES, listed, "states over all queries")
+    signals = max(query.noutputs for query in queries)
+    require_at_most(MOST_SIGNALS, signals, "signals in one query")
+    summing = partial(_summing, multiplier=multiplier, progress=progress, predictor=predictor)
+    groups, places = merged(queries, _identity)
+    if use_sdp:
+        return summing(groups, places, sdp=partial(solve_state_sdp, solver=solver))
+    proposal = summing(groups, places)
 
     # It is often best to sum kinds that differ only in their noise. The direct method can only
     # approach that, with faint rows that keep the differences between them in the filter.
-    pools, owners = merged(queries, _identity_without_noise)
+    pools, places = merged(queries, _identity_without_noise)
     if len(pools) < len(groups):
-        pooled = solve(pools, owners).designs[0]
+        pooled = summing(pools, places).designs[0]
         proposal.designs.insert(int(pooled.error > proposal.designs[0].error), pooled)
     return proposal
 
 
-def _solve(
+def _summing(
     groups: Sequence[Sequence[StateQuery]],
-    owners: Sequence[int],
+    places: Sequence[int],
     *,
     multiplier: float,
     progress: Progress,
     predictor: bool,
-    sdp: Callable[[KalmanError], tuple[list[Array], float]] | None = None,
+    sdp: Sdp | None = None,
 ) -> Proposal:
-    """The proposal when each group of queries is summed. The bound is the direct method's."""
+    """The proposal when each group of queries is summed. `places` has each query's group."""
     kinds = [kind_of(group, multiplier) for group in groups]
+    matrices, lower_bound, unmixed_error, _ = _solve(kinds, predictor, progress, sdp)
 
     def design(D: Array, error: float) -> Design:
+        if hides_constants(D, kinds):
+            D, error = with_own_rows(D, kinds, LEARNING_SHARE), error / (1 - LEARNING_SHARE)
         prefilters = _prefilters(kinds, D)
         postfilter = "predictor" if predictor else "kalman"
-        return Design([prefilters[owner] for owner in owners], postfilter, error)
+        return Design([prefilters[place] for place in places], postfilter, error)
 
+    return Proposal([design(*each) for each in matrices], lower_bound, unmixed_error)
+
+
+def _solve(kinds: Sequence[Kind], predictor: bool, progress: Progress, sdp: Sdp | None) -> Solution:
+    """Run the methods that suit the size, the faster first, until one closes the gap."""
+    jointly = partial(_solve_jointly, kinds, predictor, progress)
+    apart = partial(many_kinds.minimise, kinds, predictor, progress)
+    if sum(len(kind.blocks) for kind in kinds) == 1:
+        return jointly()
+    if sdp:
+        size = sum(len(kind.model.A) + len(kind.model.C) for kind in kinds)
+        what = "states and signals together with method='sdp'"
+        require_at_most(MOST_SDP_SIZE, size, what, "method='auto'")
+        return jointly(sdp)
+    if not many_kinds.affordable_basis(kinds):
+        if excess := _excess(kinds):
+            raise DesignError(
+                f"two_stage takes at most {excess}. It takes more only from a list of small models "
+                f"with few published signals; use {ELSEWHERE}"
+            )
+        return jointly()
+    if _excess(kinds):
+        return apart()
+
+    found: list[Solution] = []
+    for method in (apart, jointly) if len(kinds) > _MANY_KINDS else (jointly, apart):
+        with contextlib.suppress(DesignError, np.linalg.LinAlgError):
+            found.append(last := method())
+            if last.lower_bound > (1 - _CLOSE) * last.matrices[0][1] and not last.are_estimates:
+                break
+    if not found:
+        raise np.linalg.LinAlgError("both direct methods failed")
+    matrices = sorted((each for one in found for each in one.matrices), key=lambda each: each[1])
+    return max(found, key=lambda one: one.lower_bound)._replace(matrices=matrices)
+
+
+def _solve_jointly(
+    kinds: Sequence[Kind], predictor: bool, progress: Progress, sdp: Sdp | None = None
+) -> Solution:
+    """Treat all kinds as one model, at a cost that grows with the cube of its size.
+
+    The `sdp` takes its lower bound from the interior-point method.
+    """
     start = None
     if any(len(kind.model.A) for kind in kinds):
         with contextlib.suppress(DesignError, np.linalg.LinAlgError):
             start = unmixed(kinds, predictor)
     if start is None:  # Nothing is uncertain, or the filter is too delicate to tune.
-        return Proposal([design(np.eye(sum(len(kind.protected) for kind in kinds)), 0)], 0, 0)
+        return Solution([(np.eye(sum(len(kind.protected) for kind in kinds)), 0)], 0, 0)
     path, bound = interior_point.minimise(start, progress)
     if sdp:
         progress.update("solving the semidefinite program")
         matrices, error = sdp(start)
-        return Proposal([design(D, error) for D in matrices], bound, start.error)
+        return Solution([(D, error) for D in matrices], bound, start.error)
+    # Earlier points are better conditioned, should the Kalman filter of the last one fail.
     points = [interior_point.without_idle_rows(path[-1]), *path[::-3]]
-    return Proposal([design(point.D, point.error) for point in points], bound, start.error)
+    return Solution([(point.D, point.error) for point in points], bound, start.error)
+
+
+def _excess(kinds: Sequence[Kind]) -> str:
+    """The limit, if any, that the kinds exceed as one model."""
+    signals, states = np.sum([kind.model.C.shape for kind in kinds], axis=0)
+    pairs = sum(size * (size + 1) // 2 for kind in kinds for size in kind.blocks)
+    for limit, size, what in (
+        (MOST_SIGNALS, signals, "signals"),
+        (MOST_STATES, states, "states"),
+        (MOST_PAIRS, pairs, "pairs of signals that one person can change together"),
+    ):
+        if size > limit:
+            return f"{limit} {what} over all different models, got {size}"
+    return ""
 
 
 def _identity(query: StateQuery) -> Hashable:
@@ -88,25 +160,6 @@ def _identity(query: StateQuery) -> Hashable:
 
 def _identity_without_noise(query: StateQuery) -> Hashable:
     return query.bound, fingerprint(query.A, query.C, query.L, query.adjacency.deviation)
-
-
-def _check_size(
-    queries: Sequence[StateQuery], distinct: Sequence[StateQuery], use_sdp: bool
-) -> None:
-    listed = sum(query.nstates for query in queries)
-    require_at_most(MOST_LISTED_STATES, listed, "states over all queries")
-    measured = sum(query.noutputs for query in distinct)
-    require_at_most(MOST_SIGNALS, measured, "signals over all different models")
-    if len(distinct) == 1:
-        return
-    states = sum(query.nstates for query in distinct)
-    require_at_most(MOST_STATES, states, "states over all different models")
-    blocks = [min(query.adjacency.deviation.shape) for query in distinct]
-    pairs = sum(size * (size + 1) // 2 for size in blocks)
-    require_at_most(MOST_PAIRS, pairs, "pairs of protected signals that share a model")
-    if use_sdp:
-        what = "states and signals together with method='sdp'"
-        require_at_most(MOST_SDP_SIZE, states + measured, what, "method='auto'")
 
 
 def _prefilters(kinds: Sequence[Kind], D: Array) -> list[Array]:
