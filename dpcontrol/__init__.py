@@ -10,7 +10,7 @@ from .analysis.simulation import simulate
 from .analysis.tradeoff import tradeoff_curve
 from .core.adjacency import window_bound
 from .core.budget import Budget, kappa
-from .core.errors import BudgetExceededError, DesignError, NotPrivateWarning
+from .core.errors import BudgetExceededError, DesignError, ModelWarning, NotPrivateWarning
 from .core.gains.bounds import incremental_gain
 from .core.noise.gaussian import gaussian_mechanism
 from .linear.sampling import discretize
@@ -32,6 +32,7 @@ __all__ = [
     "DesignError",
     "FilterQuery",
     "Mechanism",
+    "ModelWarning",
     "NonlinearQuery",
     "NotPrivateWarning",
     "SeriesQuery",

@@ -178,7 +178,7 @@ def _runner(mechanism: Mechanism, index: int, readings: Array) -> Callable[[Any]
     """Releases in which one participant of query `index` has `readings`, and all others zeros."""
     if mechanism.local:
         return lambda rng: mechanism.device(index, rng=rng).release(readings[None]).y
-    steps, known = readings.shape[1], mechanism._pipeline.known_inputs
+    steps, known = readings.shape[1], len(mechanism._pipeline.input_labels)
     data = [np.zeros((query.count, len(query.signal_labels), steps)) for query in mechanism.queries]
     data[index][0] = readings
     given: Any = data if len(data) > 1 else data[0]

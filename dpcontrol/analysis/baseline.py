@@ -6,26 +6,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.systems import static
-from ..estimation.postfilters import with_kalman
+from ..estimation.errors import Estimation, with_kalman
 from ..estimation.settling import steps_to_follow, steps_to_forget
-from ..linear.kalman import steady_kalman
 from ..linear.models import total_of
-from ..queries import Query, StateQuery, timebase_of
+from ..queries import Query, StateQuery, known_input_count, timebase_of
 
 
 def baseline_rmse(queries: Sequence[Query]) -> float:
-    models = (query for query in queries if isinstance(query, StateQuery))
-    return math.sqrt(sum(query.count * steady_kalman(query.model).mse for query in models))
+    models = [query for query in queries if isinstance(query, StateQuery)]
+    return math.sqrt(_without_noise(models).mse(None)) if models else 0.0
 
 
 def baseline_settling_time(queries: Sequence[Query]) -> float:
-    return max(map(_settling_steps, queries)) * float(timebase_of(queries))
+    if models := [query for query in queries if isinstance(query, StateQuery)]:
+        steps = steps_to_forget(_without_noise(models))
+    else:
+        steps = max(steps_to_follow(query.matrices) for query in queries)
+    return steps * float(timebase_of(queries))
 
 
-def _settling_steps(query: Query) -> float:
-    if not isinstance(query, StateQuery):
-        return steps_to_follow(query.matrices)
-    signals = len(query.signal_labels)
-    plant = total_of(query.plant, query.count, len(query.known_inputs))
-    estimation = with_kalman([plant], [static(np.eye(signals))], np.zeros(signals), False)
-    return steps_to_forget(estimation.groups[0])
+def _without_noise(queries: Sequence[StateQuery]) -> Estimation:
+    """The Kalman filter that sees each query's totals as they are."""
+    known, widths = known_input_count(queries), [len(query.signal_labels) for query in queries]
+    plants = [total_of(query.plant, query.count, known) for query in queries]
+    columns = np.hsplit(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    return with_kalman(plants, list(map(static, columns)), np.zeros(sum(widths)), False)

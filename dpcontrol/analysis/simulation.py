@@ -10,7 +10,7 @@ from ..core.noise.bits import Seed, generator_from
 from ..data.arrays import Fault
 from ..data.readings import read_inputs
 from ..data.responses import response
-from ..estimation.postprocessing import Postprocessor
+from ..estimation.fixed import FixedFilter
 from ..linear.sampling import covariance_factor
 from ..queries import (
     FilterQuery,
@@ -21,7 +21,7 @@ from ..queries import (
     known_input_count,
     timebase_of,
 )
-from ..runtime.nonlinear import NonlinearFront
+from ..runtime.fronts.nonlinear import NonlinearFront
 
 
 class Population(NamedTuple):
@@ -82,7 +82,7 @@ def simulate(queries: Queries, steps: int, *, inputs: Any = None, rng: Seed = No
 def _follow_model(
     query: StateQuery, inputs: Array, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    (A, B, C, D, L), Bu, Du, mean, covariance = query.plant
+    (A, B, C, D, L), Bu, Du, mean, covariance = query.participant[:5]
     state = np.tile(mean, (query.count, 1))
     if covariance is not None:
         state += generator.standard_normal(state.shape) @ covariance_factor(covariance).T
@@ -106,12 +106,11 @@ def _follow_model(
 
 def _filter(query: FilterQuery | NonlinearQuery, signals: Array, time: Array) -> Array:
     if isinstance(query, NonlinearQuery):
-        front = NonlinearFront(query.sys, query.initial_state, query.reading_adjacency.clip)
-        mapped = front.run(np.tile(query.initial_state, (query.count, 1)), signals, None, time)
+        front = NonlinearFront(query, query.count, True)
+        mapped = front.run(front.start().states, signals, None, time)
         if isinstance(mapped, Fault):
             raise ValueError(f"white noise {mapped.cause}")
         return mapped[0].sum(axis=0)
     if (clip := query.adjacency.clip) is not None:
         signals = np.clip(signals, clip[0][:, None], clip[1][:, None])
-    runner = Postprocessor(query.matrices)
-    return runner.run(runner.start(), signals.sum(axis=0))[0]
+    return FixedFilter(query.matrices).run(np.zeros(query.nstates), signals.sum(axis=0))[0]

@@ -15,6 +15,9 @@ from .gains.fir import FirResponse
 from .gains.response import Response
 from .systems import Matrices, connected
 
+# Each entry of a quotient errs by 2^-53 of itself, and a gain by at most sqrt(rank) times that.
+_DIVISION_MARGIN = 1 + 2.0**-40
+
 
 class Protection(Protocol):
     """What the channel has to know of the changes that it must hide."""
@@ -35,26 +38,38 @@ class Protection(Protocol):
 class Adjacency:
     """One participant's readings change by ``directions @ v``, with ``|v|_norm <= bound``.
 
-    `clip` has two rows, the low and the high end of each signal, or is None.
+    `clip` has two rows, the low and the high end of each signal, or is None. Unless `exact`, each
+    signal may also change by less than that, or the other way, as rounded readings do.
     """
 
     bound: float
     norm: float
     directions: Array
     clip: Array | None
+    exact: bool = False
 
     @cached_property
     def deviation(self) -> Array:
         """E such that ``bound * gain(G E)`` bounds the sensitivity of any prefilter G.
 
-        Clipping shrinks each signal's change by its own factor. The change is then no longer,
-        but may point anywhere among the signals that can change at all.
+        Let R be any positive diagonal matrix, over the signals that can move at all. A change
+        ``d = directions @ v`` has ``|inverse(R) d| <= g |v|``, where g is the gain of
+        ``inverse(R) directions``. That still holds if each entry of d shrinks by its own factor,
+        as clipping makes it do. So ``E = g R`` covers all such changes, and lets nothing cancel.
         """
-        identity = np.eye(len(self.directions))
-        if self.clip is None or np.array_equal(self.directions, identity):
-            return self.directions
-        moving = self.directions.any(axis=1)
-        return frozen(identity[:, moving] * matrix_gain(self.directions))
+        directions, nonzero = self.directions, self.directions != 0
+        if np.array_equal(directions, np.eye(len(directions))):
+            return directions
+        moving = nonzero.any(axis=1)
+        axes = np.eye(len(directions))[:, moving]
+        if self.exact:  # R = I is what saved designs were certified with.
+            return directions if self.clip is None else frozen(axes * matrix_gain(directions))
+        if nonzero.sum(axis=0).max() == nonzero.sum(axis=1).max() == 1:
+            return directions  # Each signal moves on its own already.
+        # The rows' lengths as R measure each signal in its own units.
+        lengths = np.hypot.reduce(np.abs(directions[moving]), axis=1)
+        gain = matrix_gain(directions[moving] / lengths[:, None]) * _DIVISION_MARGIN
+        return frozen(axes * np.nextafter(gain * lengths, math.inf))
 
     def change_through(self, prefilter: Matrices, response: Response | FirResponse) -> float:
         return product_above(self.bound, gain_of(response, self.norm))
@@ -63,15 +78,25 @@ class Adjacency:
         """An upper bound on the gain from an allowed change to the output; may be infinite."""
         return gain_of(response_of(connected(prefilter), self.deviation, None), self.norm)
 
+    def sensitivity_through(self, prefilter: Matrices) -> float:
+        return product_above(self.bound, self.gain_through(prefilter))
 
-def checked_adjacency(bound: Any, norm: Any, directions: Array, clip: Any) -> Adjacency:
+
+def with_zero(clip: Array) -> Array:
+    """The range of a signal that is either within `clip` or left out."""
+    return frozen(np.array([np.minimum(clip[0], 0), np.maximum(clip[1], 0)]))
+
+
+def checked_adjacency(
+    bound: Any, norm: Any, directions: Array, clip: Any, exact: bool = False
+) -> Adjacency:
     norm = real("norm", norm)
     if not 1 <= norm <= 2:
         raise ValueError(
             f"norm must be from 1 to 2, got {norm}; above 2 no finite noise covers a long signal"
         )
     ends = None if clip is None else _checked_clip(clip, len(directions))
-    return Adjacency(positive("bound", bound), norm, frozen(directions), ends)
+    return Adjacency(positive("bound", bound), norm, frozen(directions), ends, exact)
 
 
 def _checked_clip(clip: Any, signals: int) -> Array:

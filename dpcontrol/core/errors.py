@@ -9,5 +9,15 @@ class BudgetExceededError(ValueError):
     """A release would spend more privacy than is left."""
 
 
+class ModelWarning(UserWarning):
+    """The noisy channel contradicts the model, or the model cannot hold for this call.
+
+    Privacy is not affected, but the error is probably larger than `std` says. The warning
+    comes once the values are made and paid for. If it is raised as an error, `released` holds them.
+    """
+
+    released: object = None
+
+
 class NotPrivateWarning(UserWarning):
     """The noise comes from a seed, so whoever knows the seed can subtract it."""

@@ -1,92 +1,128 @@
-"""Estimate the wanted signal from a whole release, later samples included.
+"""Estimating each step from a whole release, later samples included, and steps beyond its end.
 
-The release is ``L x - error``, the output of a linear system driven by white noise. A Kalman
-smoother for that system needs nothing but the release, so anyone can run it.
+This is the smoother of Durbin and Koopman with de Jong's treatment of the start: the filter also
+runs on each unknown direction of the initial state, and least squares then finds their weights.
 """
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.checks import Array
-from ..core.systems import Matrices
-from ..linear.algebra import block_diagonal, summed
-from ..linear.kalman import kalman_step, steady_kalman, symmetric_inverse
-from ..linear.models import Model, stacked, visible_part
-from .postfilters import ErrorGroup, Estimation
+from ..linear.algebra import narrowed
+from ..linear.kalman import whitener
+from ..linear.modes import Prior, without_cancelled
+from .errors import ErrorGroup
+from .interface import Estimate, Evidence
+from .tracking import Dynamics
 
-_BLUR = 1e-7
-
-
-def smooth(estimation: Estimation, released: Array, inputs: Array) -> Array:
-    """The conditional mean of ``L x`` at each step, given all of (outputs, time) `released`."""
-    groups = estimation.groups
-    extra = [] if estimation.noise is None else [estimation.noise]
-    plant = stacked([group.plant for group in groups])
-    blind = plant.model._replace(C=plant.model.C[:0], D=plant.model.D[:0])
-    wanted, forward = visible_part(plant._replace(model=blind))
-    extra_states = sum(len(system.A) for system in extra)
-
-    embed = block_diagonal([*(group.embed for group in groups), np.zeros((extra_states, 0))])
-    initial = np.vstack([forward, embed])
-    covariance = initial @ block_diagonal([_prior(group) for group in groups]) @ initial.T
-    state = np.concatenate([wanted.mean, np.zeros(len(embed))])
-    drive = np.vstack([wanted.Bu, np.zeros((len(embed), len(inputs)))])
-
-    history = []
-    models = _joint_models(wanted.model, groups, extra)
-    for model, measured, known in zip(models, released.T, inputs.T, strict=False):
-        gains, following = kalman_step(_blurred(model, covariance), covariance)
-        surprise = measured - model.C @ state
-        weighted = model.C.T @ symmetric_inverse(gains.innovation) @ surprise
-        history.append((model, model.L @ state, model.L @ covariance, gains.gain, weighted))
-        state, covariance = model.A @ state + drive @ known + gains.gain @ surprise, following
-
-    smoothed, adjoint = np.empty(released.shape), np.zeros(len(state))
-    for step, (model, predicted, spread, gain, weighted) in reversed(list(enumerate(history))):
-        adjoint = weighted + model.A.T @ adjoint - model.C.T @ (gain.T @ adjoint)
-        smoothed[:, step] = predicted + spread @ adjoint
-    return smoothed
+_UNRESOLVED = 1e-10  # A direction of the start that shows less than this is taken as not seen.
 
 
-def _blurred(model: Model, covariance: Array) -> Model:
-    """The model with a trace of noise on each output.
+class Step(NamedTuple):
+    """``measured = H x + v`` and ``x+ = A x + drive + w``, where ``L x`` is wanted.
 
-    Outputs that come from fewer channels determine each other. If they were taken as exact, their
-    rounding errors could grow without bound.
+    w and v have the covariances Q and R, and `cross` between them. With `blur`, each measurement
+    gets that share of its own variance as further noise.
     """
-    _, B, C, D, _ = model
-    surprise = np.abs(np.sum(C @ covariance * C, axis=1)) + np.sum(D**2, axis=1)
-    cancelled = np.sum(np.abs(C) @ np.abs(covariance) * np.abs(C), axis=1)
-    blur = np.diag(np.sqrt(_BLUR * surprise + _BLUR**2 * cancelled))
-    return model._replace(B=np.hstack([B, np.zeros((len(B), len(C)))]), D=np.hstack([D, blur]))
+
+    A: Array
+    Q: Array
+    drive: Array
+    H: Array
+    R: Array
+    measured: Array
+    L: Array
+    cross: Array | float = 0.0
+    blur: float = 0.0
 
 
-def _prior(group: ErrorGroup) -> Array:
-    """The initial covariance; if none was given, that of the steady-state Kalman filter."""
-    if group.plant.covariance is not None:
-        return group.plant.covariance
-    return steady_kalman(group.plant.model).covariance
+def smooth_steps(steps: Iterable[Step], mean: Array, prior: Prior, P: Array) -> tuple[Array, Array]:
+    """The (outputs, time) mean and variance of ``L x``. The start's covariance is P and `prior`."""
+    columns = np.column_stack([mean, *prior])  # The mean, and then each unknown direction.
+    information = np.eye(columns.shape[1], prior.finite.shape[1], -1)
+    history = []
+    for A, Q, drive, H, R, measured, L, cross, blur in steps:
+        seen = P @ H.T
+        variance = H @ seen + R
+        if blur:
+            cancelled = np.sum(np.abs(H) @ np.abs(P) * np.abs(H), axis=1)
+            variance = variance + np.diag(blur * np.abs(variance.diagonal()) + blur**2 * cancelled)
+        white, surprise = whitener(variance), -H @ columns
+        surprise[:, 0] += measured
+        rows, surprise, gain = white @ H, white @ surprise, (A @ seen + cross) @ white.T
+        history.append((L @ columns, L @ P, np.sum(L @ P * L, axis=1), A, gain, rows, surprise))
+        information = np.hstack([information, surprise.T])
+        if information.shape[1] > 4 * len(information) + 32:
+            information = narrowed(information)
+        columns = A @ columns + gain @ surprise
+        columns[:, 0] += drive
+        P = A @ P @ A.T + Q - gain @ gain.T
+        P = (P + P.T) / 2
 
-
-def _joint_models(
-    wanted: Model, groups: list[ErrorGroup], extra: list[Matrices]
-) -> Iterator[Model]:
-    """The model of (wanted state, error states) at each step, measured through the release."""
-
-    def joint(errors: list[Matrices]) -> Model:
-        error = summed(errors + extra)
-        noise = np.zeros((len(wanted.A), error.B.shape[1]))
-        noise[:, : wanted.B.shape[1]] = wanted.B
-        return Model(
-            block_diagonal([wanted.A, error.A]),
-            np.vstack([noise, error.B]),
-            np.hstack([wanted.L, -error.C]),
-            -error.D,
-            np.hstack([wanted.L, np.zeros(error.C.shape)]),
+    weights, root, unseen = _start_from(information.T)
+    values, variances = np.empty((2, len(history[0][0]), len(history)))
+    adjoint, weight = np.zeros(columns.shape), np.zeros(P.shape)
+    for step, (predicted, spread, own, A, gain, rows, surprise) in reversed(
+        list(enumerate(history))
+    ):
+        loop = A - gain @ rows
+        adjoint, weight = (
+            rows.T @ surprise + loop.T @ adjoint,
+            rows.T @ rows + loop.T @ weight @ loop,
         )
+        smoothed = predicted + spread @ adjoint
+        values[:, step] = smoothed[:, 0] + smoothed[:, 1:] @ weights
+        variances[:, step] = np.maximum(own - np.sum(spread @ weight * spread, axis=1), 0)
+        variances[:, step] += np.sum((smoothed[:, 1:] @ root) ** 2, axis=1)
+        if unseen.size:
+            variances[without_cancelled(smoothed[:, 1:], unseen).any(axis=1), step] = np.inf
+    return values, variances
 
-    for early in itertools.zip_longest(*(group.early_systems() for group in groups)):
-        yield joint([system or group.system for system, group in zip(early, groups, strict=True)])
-    yield from itertools.repeat(joint([group.system for group in groups]))
+
+def _start_from(rows: Array) -> tuple[Array, Array, Array]:
+    """Least squares for ``rows @ (1, weights) = 0``.
+
+    Returns the weights, a root of their covariance, and the directions that are not seen.
+    """
+    unknowns = rows.shape[1] - 1
+    rows = np.pad(rows, [(0, unknowns), (0, 0)])
+    lengths = np.linalg.norm(rows[:, 1:], axis=0)
+    lengths[lengths == 0] = 1
+    left, sizes, right = np.linalg.svd(rows[:, 1:] / lengths, full_matrices=False)
+    seen = sizes > _UNRESOLVED
+    root = right[seen].T / sizes[seen] / lengths[:, None]
+    unseen = np.where(np.abs(right[~seen]) > _UNRESOLVED, right[~seen], 0).T / lengths[:, None]
+    return -root @ (left[:, seen].T @ rows[:, 0]), root, unseen
+
+
+def smooth_channel(groups: Sequence[ErrorGroup], evidence: Evidence, future: Array) -> Estimate:
+    """Smooth by the groups' Kalman filters, and go on for the known (inputs, time) `future`."""
+    results = []
+    for group in groups:
+        P = np.zeros((len(group.plant.mean),) * 2)
+        if group.starts_exactly and group.tracker:
+            P = group.tracker.steady  # As the filter assumes.
+        results.append(
+            smooth_steps(_steps(group, evidence, future), group.plant.mean, group.prior, P)
+        )
+    values, variance = np.sum(results, axis=0)
+    return Estimate(values, np.sqrt(variance))
+
+
+def _steps(group: ErrorGroup, evidence: Evidence, future: Array) -> Iterator[Step]:
+    if (tracker := group.tracker) is None:
+        return
+    dynamics, gaps = tracker.dynamics, evidence.gaps
+    for step, signals in enumerate(evidence.signals.T):
+        if gaps is not None and (not step or (gaps[:, step] != gaps[:, step - 1]).any()):
+            dynamics = tracker.dynamics_with(gaps[:, step])
+        yield step_of(dynamics, 0, signals)
+    for signals in np.pad(future, [(tracker.width, 0), (0, 0)]).T:
+        yield step_of(tracker.blind, 0, signals)
+
+
+def step_of(dynamics: Dynamics, at: int, signals: Array) -> Step:
+    A, Q, drive, H, reading, L = (stack[at] for stack in dynamics[:6])
+    return Step(A, Q, drive @ signals, H, np.diag(dynamics.noise), reading @ signals, L)

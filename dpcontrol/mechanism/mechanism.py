@@ -1,5 +1,6 @@
 """A certified noisy channel and the postfilter that follows it."""
 
+import functools
 import math
 import numbers
 import warnings
@@ -9,34 +10,29 @@ from types import MappingProxyType
 from typing import Any
 
 import control as ct
-import numpy as np
 
 from ..core.budget import Budget, checked_budget
-from ..core.channel import Channel, Source, checked_horizon
-from ..core.checks import finite_array, flag, real, whole
+from ..core.channel import checked_horizon
+from ..core.checks import flag, real, whole
 from ..core.errors import NotPrivateWarning
 from ..core.noise.bits import RandomBits, Seed, generator_from
-from ..data.arrays import Kind
-from ..data.readings import read_inputs
-from ..data.responses import response
-from ..estimation import smoothing
-from ..estimation.postfilters import with_kalman, with_postfilter
-from ..estimation.postprocessing import Postprocessor
-from ..estimation.settling import steps_to_follow, steps_to_forget
-from ..linear.algebra import series
+from ..data.responses import Response
+from ..estimation.linear import LinearEstimator
 from ..linear.frozen import FrozenStateSpace, Immutable
-from ..linear.models import total_of
-from ..queries import NonlinearQuery, Queries, StateQuery, as_queries, known_input_count
+from ..progress import Progress
+from ..queries import NonlinearQuery, Queries, as_queries
 from ..queries.lists import known_input_labels
 from ..runtime import files
-from ..runtime.halves import aggregator_half, device_half
+from ..runtime.halves import aggregator_half, device_half, senders
 from ..runtime.iosystem import simulation_block
-from ..runtime.nonlinear import NonlinearFront
 from ..runtime.pipeline import Pipeline, channel_labels
 from ..runtime.stream import Stream
+from . import hindsight
+from .assembly import Plan, assemble, public_labels
 from .curve import PrivacyCurve
+from .description import describe
 from .filters import checked_filters
-from .storage import design_arguments, design_fields, guarantee_fields
+from .storage import design_arguments, design_digests, design_fields
 
 
 class Mechanism(Immutable, PrivacyCurve):
@@ -121,34 +117,46 @@ class Mechanism(Immutable, PrivacyCurve):
         self._listed = isinstance(queries, list | tuple)
         before, after, self.dt = checked_filters(self.queries, prefilters, postfilter)
 
-        sources = [
-            Source(prefilter, query.adjacency, query.count)
-            for prefilter, query in zip(before, self.queries, strict=True)
-        ]
-        self._channel = channel = Channel(sources, self.budget, self.horizon, local=self.local)
+        self._plan = Plan(
+            self.queries,
+            self._listed,
+            self.budget,
+            before,
+            after,
+            self.dt,
+            self.local,
+            self.horizon,
+        )
+        with Progress("certifying"):
+            self._assembly = assemble(self._plan)
+        self._channel, self._estimator = channel, estimator = self._assembly[:2]
         self.sensitivity, self.sigma, self.mu = channel.sensitivity, channel.sigma, channel.mu
         self.reading_limit = min(intake.limit for intake in channel.intakes)
+        self.mse = estimator.mse
+        self._seal(
+            self.queries if self._listed else self.queries[0],
+            self.budget,
+            before,
+            after,
+            local=self.local,
+            horizon=self.horizon,
+            **self._report,
+        )
 
-        models = [query for query in self.queries if isinstance(query, StateQuery)]
-        known = known_input_count(self.queries)
-        plants = [total_of(query.plant, query.count, known) for query in models]
-        if isinstance(after, str):
-            self._estimation = with_kalman(
-                plants, before, channel.noise_levels, after == "predictor"
-            )
-        else:
-            self._estimation = with_postfilter(plants, before, after, channel.noise_levels)
-        self.mse = self._estimation.mse(self.horizon)
+    @property
+    def _report(self) -> dict[str, Any]:
+        return {"name": self.name, "lower_bound": self.lower_bound, "details": dict(self.details)}
 
-        self._filters = (self.queries if self._listed else self.queries[0]), budget, before, after
-        self._options: dict[str, Any] = {
-            "local": self.local,
-            "horizon": self.horizon,
-            "name": self.name,
-            "lower_bound": self.lower_bound,
-            "details": dict(self.details),
-        }
-        self._seal(*self._filters, **self._options)
+    def _noting(self, **details: float | str) -> "Mechanism":
+        """The same mechanism with further `details`, without certifying it again."""
+        twin, more = object.__new__(type(self)), {**self.details, **details}
+        arguments, options = self._arguments or ((), {})
+        vars(twin).update(
+            vars(self),
+            details=MappingProxyType(more),
+            _arguments=(arguments, options | {"details": more}),
+        )
+        return twin
 
     @property
     def rmse(self) -> float:
@@ -160,27 +168,28 @@ class Mechanism(Immutable, PrivacyCurve):
         """One system for each query, from one participant's signals to the noisy channel."""
         return tuple(
             FrozenStateSpace(
-                source.prefilter,
+                prefilter,
                 self.dt,
                 inputs=list(
                     query.labels if isinstance(query, NonlinearQuery) else query.signal_labels
                 ),
                 outputs=channel_labels(range(self._channel.width)),
             )
-            for source, query in zip(self._channel.sources, self.queries, strict=True)
+            for prefilter, query in zip(self._plan.prefilters, self.queries, strict=True)
         )
 
     @cached_property
     def postfilter(self) -> ct.StateSpace:
         """The steady-state system from the noisy channel to the release.
 
-        The response to a public initial state and to known inputs is added to its output.
+        Any public outputs are its last inputs. The response to a public initial state and to known
+        inputs is added to its output.
         """
         labels = {
-            "inputs": channel_labels(range(self._channel.width)),
+            "inputs": channel_labels(range(self._channel.width)) + public_labels(self.queries),
             "outputs": list(self.queries[0].labels),
         }
-        return FrozenStateSpace(self._estimation.postfilter, self.dt, **labels)
+        return FrozenStateSpace(self._estimator.postfilter, self.dt, **labels)
 
     @cached_property
     def settling_time(self) -> float:
@@ -189,11 +198,7 @@ class Mechanism(Immutable, PrivacyCurve):
         For state queries, this is how long a wrong initial value of ``L x`` biases the estimate.
         For filter queries, it is the settling time of the step response.
         """
-        if groups := self._estimation.groups:
-            return max(map(steps_to_forget, groups)) * float(self.dt)
-        after = self._estimation.postfilter
-        whole_filters = (series(source.prefilter, after) for source in self._channel.sources)
-        return max(map(steps_to_follow, whole_filters)) * float(self.dt)
+        return self._estimator.settling_steps() * float(self.dt)
 
     def release(
         self,
@@ -205,7 +210,7 @@ class Mechanism(Immutable, PrivacyCurve):
         id: Hashable = None,
         time: Hashable = None,
         value: Any = None,
-    ) -> ct.TimeResponseData:
+    ) -> Response:
         """Publish the private signal. Each call spends the budget again.
 
         Parameters
@@ -228,7 +233,8 @@ class Mechanism(Immutable, PrivacyCurve):
         Returns
         -------
         TimeResponseData
-            The time stamps and the released outputs, and nothing else.
+            The time stamps, the released outputs and their standard errors ``std``. It holds only
+            public values and values that have passed through the noise.
         """
         stream = Stream(self._pipeline, RandomBits.from_argument(rng), missing)
         return stream.release(data, inputs=inputs, id=id, time=time, value=value)
@@ -254,12 +260,12 @@ class Mechanism(Immutable, PrivacyCurve):
         """The half of input perturbation that one participant runs, on their own readings.
 
         What it returns is already private; send it to the `aggregator`. `query` is the index of
-        the participant's query, and the other arguments are as for `stream`.
+        the participant's query, or of the owner, and the other arguments are as for `stream`.
         """
         self._require_local()
         index = whole("query", query, least=0)
-        if index >= len(self.queries):
-            raise ValueError(f"query must be an index below {len(self.queries)}, got {index}")
+        if index >= (kinds := len(senders(self._channel))):
+            raise ValueError(f"query must be an index below {kinds}, got {index}")
         if index not in self._devices:
             self._devices[index] = device_half(self._pipeline, self._channel, self.budget, index)
         pipeline = self._devices[index]
@@ -275,36 +281,44 @@ class Mechanism(Immutable, PrivacyCurve):
         self._require_local()
         return Stream(aggregator_half(self._pipeline, self._channel), RandomBits(), missing, resume)
 
-    def smooth(self, released: Any, *, inputs: Any = None) -> ct.TimeResponseData:
-        """Improve a finished release of state queries by also using its later samples.
-
-        This reads only what was published, so it spends no budget.
+    def smooth(self, released: Any, *, inputs: Any = None) -> Response:
+        """Improve a finished release by also using its later samples. This spends no budget.
 
         Parameters
         ----------
         released : TimeResponseData or array_like
-            A whole release of this mechanism from its first step; an array is (outputs, time).
+            A whole release of this mechanism from its first step. For state queries with fixed
+            presence and no gaps, its (outputs, time) values alone will do.
         inputs : array_like, optional
-            The known public inputs that the release was given.
+            With those values alone: the known public inputs that the release was given.
 
         Returns
         -------
         TimeResponseData
+            With ``std``.
         """
-        if not self._estimation.groups or not math.isfinite(self.mse):
-            raise ValueError("smoothing needs a StateQuery's model, and a mechanism that tracks it")
-        is_response = isinstance(released, ct.TimeResponseData)
-        values = np.atleast_2d(finite_array("released", released.y if is_response else released))
-        pipeline, steps = self._pipeline, values.shape[-1]
-        if values.shape != (len(pipeline.labels), steps):
-            raise ValueError(
-                f"released has shape {values.shape}, but must be (outputs, time) with "
-                f"{len(pipeline.labels)} outputs"
-            )
-        known = read_inputs(inputs, pipeline.known_inputs, steps)
-        smoothed = smoothing.smooth(self._estimation, values, known)
-        time = released.t if is_response else pipeline.times(0, steps)
-        return response(time, smoothed, pipeline.labels, f"{self.name}, smoothed")
+        return hindsight.smoothed(self._pipeline, self._estimator, released, inputs)
+
+    def forecast(
+        self, released: ct.TimeResponseData, steps: int, *, inputs: Any = None
+    ) -> Response:
+        """Predict the steps after a release. This spends no budget.
+
+        Parameters
+        ----------
+        released : TimeResponseData
+            What `release` returned.
+        steps : int
+        inputs : array_like, optional
+            The known public inputs at the steps to come, as (inputs, steps).
+
+        Returns
+        -------
+        TimeResponseData
+            With ``std``. If presence varies, it is for the participants who were present last.
+        """
+        steps = whole("steps", steps)
+        return hindsight.forecast(self._pipeline, self._estimator, released, steps, inputs)
 
     def iosystem(
         self, *, rng: Seed = None, name: str | None = None, inputs: Any = None, outputs: Any = None
@@ -328,7 +342,12 @@ class Mechanism(Immutable, PrivacyCurve):
         -------
         NonlinearIOSystem
         """
-        if self._pipeline.fronts:
+        if not isinstance(self._estimator, LinearEstimator):
+            raise TypeError(
+                "only a mechanism with fixed presence and a linear postfilter has a block; call "
+                "stream().step in your own loop instead"
+            )
+        if self._holds_code:
             raise TypeError(
                 "a NonlinearQuery has no block; connect copies of its system to the block of a "
                 "FilterQuery that sums their outputs"
@@ -337,62 +356,40 @@ class Mechanism(Immutable, PrivacyCurve):
         message = "this block is for simulation and is not private; publish with release or stream"
         warnings.warn(message, NotPrivateWarning, stacklevel=2)
         labels = {"name": name, "inputs": inputs, "outputs": outputs}
-        return simulation_block(self._pipeline, self._channel, seed, labels)
+        return simulation_block(self._pipeline, self._channel, self._estimator, seed, labels)
 
     def save(self, path: files.FilePath) -> None:
         """Write the design as versioned JSON, atomically. It holds no data. See `load`."""
-        if self._pipeline.fronts:
+        if self._holds_code:
             raise TypeError("a NonlinearQuery holds Python code, which a saved design cannot")
-        content = design_fields(self._filters, self._options)
+        content = design_fields(self._plan) | self._report
         files.write(path, "mechanism", content | {"sigma": self.sigma})
 
     def __repr__(self) -> str:
-        protected = [query._describe() for query in self.queries]
-        if len(protected) > 4:
-            declared = [text for text in protected[3:] if "not verified" in text]
-            protected[3:] = [*declared[:1], f"and so on, for {len(protected)} kinds in all"]
-        lines = {
-            "protects": "\n               ".join(protected),
-            "guarantee": f"epsilon = {self.budget.epsilon:.4g}, delta = {self.budget.delta:.4g} "
-            "for each release" + (f" of up to {self.horizon} steps" if self.horizon else ""),
-            "noise": f"sigma = {self.sigma:.4g}, added by "
-            + ("each participant" if self.local else "a trusted aggregator"),
-            "error": f"predicted RMSE {self.rmse:.4g}"
-            + (f", lower bound {math.sqrt(self.lower_bound):.4g}" if self.lower_bound else ""),
-            "details": ", ".join(
-                f"{key} = {value:.4g}" if isinstance(value, float) else f"{key} = {value}"
-                for key, value in self.details.items()
-            ),
-        }
-        body = "".join(f"\n  {key + ':':<13}{text}" for key, text in lines.items() if text)
-        return f"Mechanism: {self.name}{body}"
+        return describe(self.name, self._plan, self._assembly, self.lower_bound, self.details)
+
+    @property
+    def _holds_code(self) -> bool:
+        return any(isinstance(query, NonlinearQuery) for query in self.queries)
 
     @cached_property
     def _pipeline(self) -> Pipeline:
-        estimation = self._estimation
+        channel, estimator, fronts, kinds = self._assembly
+        labels = self.queries[0].labels
         return Pipeline(
-            kinds=[
-                Kind(f"data[{index}]" if self._listed else "data", query.count, query.signal_labels)
-                for index, query in enumerate(self.queries)
-            ],
+            kinds=kinds,
             listed=self._listed,
-            fronts={
-                index: NonlinearFront(query.sys, query.initial_state, query.reading_adjacency.clip)
-                for index, query in enumerate(self.queries)
-                if isinstance(query, NonlinearQuery)
-            },
-            channel=self._channel,
-            post=Postprocessor(estimation.complete, estimation.start, estimation.transients),
+            fronts=fronts,
+            channel=channel,
+            post=estimator.postprocessor,
             dt=self.dt,
-            labels=self.queries[0].labels,
+            labels=labels,
             title=self.name,
-            digest=lambda: self._digest,
+            digests=functools.cache(lambda: design_digests(self._plan)),
+            design=(self.name, labels, channel.width, f"{self.sigma:.9g} {self.mse:.6g}"),
+            measured=[len(query.signal_labels) for query in self.queries],
             input_labels=known_input_labels(self.queries),
         )
-
-    @cached_property
-    def _digest(self) -> str:
-        return files.digest(guarantee_fields(design_fields(self._filters, self._options)))
 
     def _require_local(self) -> None:
         if not self.local:

@@ -1,31 +1,49 @@
 """Designs as plain data, for files. docs/file_format.md describes the fields."""
 
+import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from ..core.budget import Budget
+from ..estimation.postfilter import matrices_from
 from ..linear.frozen import FrozenStateSpace, labels_of
 from ..queries import FilterQuery, NonlinearQuery, Query, StateQuery
-from ..runtime.files import matrices_from
+from ..queries.base import MAX_COUNT
+from ..runtime.files import digest
+from .assembly import Plan
+
+_STATE_FIELDS = ("L", "private", "initial_state", "initial_covariance", "known_inputs", "labels")
+# The fields that version 2 added to a state query, with the values that version 1 meant.
+_ADDED = {
+    "exact_readings": True,
+    "presence": "fixed",
+    "statistic": "sum",
+    "shared_inputs": (),
+    "owners": None,
+    "max_count": MAX_COUNT,
+}
 
 
-def design_fields(arguments: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `Mechanism`, as JSON values and arrays."""
-    queries, budget, prefilters, postfilter = arguments
-    listed = isinstance(queries, tuple)
+def design_fields(plan: Plan) -> dict[str, Any]:
+    """The plan as JSON values and arrays."""
+    budget, postfilter = plan.budget, plan.postfilter
     return {
         "budget": {name: getattr(budget, name) for name in ("epsilon", "delta", "calibration")},
-        "listed": listed,
-        "queries": [_query_fields(query) for query in (queries if listed else [queries])],
-        "prefilters": [prefilter._asdict() for prefilter in prefilters],
+        "listed": plan.listed,
+        "queries": [_query_fields(query) for query in plan.queries],
+        "prefilters": [prefilter._asdict() for prefilter in plan.prefilters],
         "postfilter": postfilter if isinstance(postfilter, str) else postfilter._asdict(),
-        **options,
+        "local": plan.local,
+        "horizon": plan.horizon,
     }
 
 
 def design_arguments(fields: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The inverse of `design_fields`. Any stored sigma is ignored."""
-    queries = [_query_from(entry) for entry in fields["queries"]]
+    """The arguments of `Mechanism` from a file's fields. Any stored sigma is ignored."""
+    older = _ADDED if fields["version"] == 1 else {}
+    queries = [_query_from(older | entry) for entry in fields["queries"]]
     postfilter = fields["postfilter"]
     arguments = (
         queries if fields["listed"] or len(queries) != 1 else queries[0],
@@ -37,10 +55,32 @@ def design_arguments(fields: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str,
     return arguments, {option: fields[option] for option in options}
 
 
-def guarantee_fields(fields: dict[str, Any]) -> dict[str, Any]:
-    """What identifies a design to a checkpoint. This must stay the same in every version."""
-    names = ("budget", "queries", "prefilters", "postfilter", "local", "horizon")
-    return {name: fields[name] for name in names}
+def design_digests(plan: Plan) -> list[str]:
+    """What identifies a design to a checkpoint; a JSON tool may have turned ``dt`` from 1.0 to 1.
+
+    This must stay the same in every version. So a field that came later counts only where it makes
+    a difference, and the start does not count, as a checkpoint holds the filter's own state.
+    """
+    fields = design_fields(plan)
+    del fields["listed"]
+    for query, entry in zip(plan.queries, fields["queries"], strict=True):
+        if isinstance(query, StateQuery):
+            exact = dataclasses.replace(query.adjacency, exact=True).deviation
+            entry["exact_readings"] = np.array_equal(exact, query.adjacency.deviation)
+            entry["initial_state"] = query.initial_state
+            for name in [name for name, value in _ADDED.items() if entry[name] == value]:
+                del entry[name]
+    found = [digest(fields)]
+    whole = [
+        entry
+        for entry in fields["queries"]
+        if type(entry["dt"]) in (int, float) and float(entry["dt"]).is_integer()
+    ]
+    for number in (int, float) if whole else ():
+        for entry in whole:
+            entry["dt"] = number(entry["dt"])
+        found.append(digest(fields))
+    return found
 
 
 def _query_fields(query: Query) -> dict[str, Any]:
@@ -56,10 +96,10 @@ def _query_fields(query: Query) -> dict[str, Any]:
     shared |= {**query.matrices._asdict(), "names": labels_of(query)}
     if isinstance(query, FilterQuery):
         return {"kind": "filter", "norm": query.norm, **shared}
-    return {"kind": "state", **{name: getattr(query, name) for name in _STATE_FIELDS}, **shared}
-
-
-_STATE_FIELDS = ("L", "private", "initial_state", "initial_covariance", "known_inputs", "labels")
+    own = {name: getattr(query, name) for name in (*_STATE_FIELDS, *_ADDED)}
+    if query.plant.unknown_start:
+        own["initial_state"] = None
+    return {"kind": "state", **own, **shared}
 
 
 def _query_from(entry: dict[str, Any]) -> Query:
@@ -72,5 +112,7 @@ def _query_from(entry: dict[str, Any]) -> Query:
     if entry["kind"] == "filter":
         return FilterQuery(sys, norm=entry["norm"], **shared)
     if entry["kind"] == "state":
-        return StateQuery(sys, **{name: entry[name] for name in _STATE_FIELDS}, **shared)
+        return StateQuery(
+            sys, **{name: entry[name] for name in (*_STATE_FIELDS, *_ADDED)}, **shared
+        )
     raise ValueError(f"it has a query of the unknown kind {entry['kind']!r}")

@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from flint import arb
+from numpy.typing import ArrayLike
 
 from ..core.adjacency import Adjacency
-from ..core.balls import above, precision
 from ..core.budget import Budget
 from ..core.checks import Array, finite_array, frozen, whole
 from ..core.systems import Matrices
 
 if TYPE_CHECKING:
     from ..mechanism import Mechanism
+
+MAX_COUNT = 2**24  # Larger lowers the largest reading whose rounding is covered, in proportion.
+
+# (low, high), where each end is a number, one for each signal, or None.
+Clip = Sequence[ArrayLike | None] | Array
 
 
 class BaseQuery:
@@ -37,15 +41,26 @@ class BaseQuery:
             self.clip = low, high
 
     def _sensitivity_through(self, prefilter: Matrices) -> float:
-        with precision():
-            return above(arb(self.adjacency.bound) * self.adjacency.gain_through(prefilter))
+        return self.adjacency.sensitivity_through(prefilter)
 
-    def _protection(self, subject: str, norm: float) -> str:
+    def _protection(self, subject: str, norm: float, who: str = "", bound: str = "") -> str:
         clipping = "" if self.clip is None else f"; readings are clipped to {self.clip}"
-        who = "the one participant" if self.count == 1 else f"any one of {self.count} participants"
-        return (
-            f"{subject} of {who}, against changes up to {self.bound:g} (l{norm:g} norm){clipping}"
-        )
+        if not who:
+            who = (
+                f"any one of {self.count} participants" if self.count > 1 else "the one participant"
+            )
+        bound = bound or f"{self.bound:g}"
+        return f"{subject} of {who}, against changes up to {bound} (l{norm:g} norm){clipping}"
+
+    def _subject(self) -> str:
+        raise NotImplementedError
+
+    def _caveats(self) -> list[str]:
+        """What a reader must know beside what is protected. No description leaves these out."""
+        return []
+
+    def _describe(self) -> str:
+        return "; ".join([self._subject(), *self._caveats()])
 
     def privatize(self, budget: Budget, **options: Any) -> "Mechanism":
         """The most accurate mechanism for this query: ``design(self, budget, **options)``."""

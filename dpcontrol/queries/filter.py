@@ -61,7 +61,7 @@ class FilterQuery(BaseQuery, FrozenStateSpace):
         with Progress("sensitivity"):
             return self._sensitivity_through(self.matrices)
 
-    def _describe(self) -> str:
+    def _subject(self) -> str:
         return self._protection("the signal", self.norm)
 
     def __str__(self) -> str:

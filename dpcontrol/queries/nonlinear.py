@@ -1,17 +1,16 @@
 """A sum of nonlinear systems, whose gain the user declares."""
 
-from typing import Any
-
 import control as ct
 import numpy as np
 from flint import arb
+from numpy.typing import ArrayLike
 
 from ..core.adjacency import checked_adjacency
 from ..core.balls import above, precision
 from ..core.checks import frozen, positive
 from ..core.systems import require_discrete, static
 from ..linear.frozen import Immutable
-from .base import BaseQuery, checked_state
+from .base import BaseQuery, Clip, checked_state
 
 
 class NonlinearQuery(BaseQuery, Immutable):
@@ -47,8 +46,8 @@ class NonlinearQuery(BaseQuery, Immutable):
         bound: float,
         norm: float = 2,
         count: int = 1,
-        clip: Any = None,
-        initial_state: Any = None,
+        clip: Clip | None = None,
+        initial_state: ArrayLike | None = None,
     ) -> None:
         if not isinstance(sys, ct.NonlinearIOSystem) or isinstance(sys, ct.StateSpace):
             raise TypeError(
@@ -87,9 +86,11 @@ class NonlinearQuery(BaseQuery, Immutable):
         """The declared gain times the bound."""
         return self.adjacency.bound
 
-    def _describe(self) -> str:
-        declared = f"the nonlinear gain {self.gain:g} is declared by the user, not verified"
-        return f"{self._protection('the signal', self.norm)}; {declared}"
+    def _subject(self) -> str:
+        return f"{self._protection('the signal', self.norm)}, through a gain of {self.gain:g}"
+
+    def _caveats(self) -> list[str]:
+        return ["the nonlinear gain is declared by the user, not verified"]
 
     def __repr__(self) -> str:
         return f"<NonlinearQuery: protects {self._describe()}>"

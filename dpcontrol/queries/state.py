@@ -1,21 +1,39 @@
 """An estimate of the participants' summed states, from a model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..core.adjacency import checked_adjacency
-from ..core.checks import Array, finite_array, frozen
+from ..core.adjacency import Adjacency, checked_adjacency
+from ..core.checks import Array, flag, frozen, positive, whole
 from ..core.errors import DesignError
-from ..core.systems import float_matrices
+from ..core.owners import AnyOwner, Part
+from ..core.systems import System, float_matrices
+from ..linear.algebra import series
 from ..linear.conversion import as_state_space
 from ..linear.frozen import FrozenStateSpace, labels_of
+from ..linear.increments import cancelling_taps, increment_filter, of_increments
 from ..linear.kalman import hidden_unstable_mode, steady_kalman
 from ..linear.labels import positions_of
-from ..linear.models import Model, Plant
-from .base import BaseQuery, checked_labels, checked_state
+from ..linear.models import Model, Plant, visible_part, with_shared_scaled
+from .arguments import (
+    Names,
+    checked_covariance,
+    checked_inputs,
+    checked_L,
+    checked_owners,
+    one_of,
+    owners_bounds,
+)
+from .base import MAX_COUNT, BaseQuery, Clip, checked_labels, checked_state
+
+_KEYWORDS = (
+    "bound", "private", "count", "clip", "initial_covariance", "known_inputs", "labels",
+    "exact_readings", "presence", "statistic", "shared_inputs", "owners", "max_count",
+)  # fmt: skip
 
 
 class StateQuery(BaseQuery, FrozenStateSpace):
@@ -31,27 +49,43 @@ class StateQuery(BaseQuery, FrozenStateSpace):
     ----------
     sys : StateSpace or TransferFunction
         The public, discrete-time model; see `discretize`. Process and measurement noise may be
-        correlated. The states of a transfer function are those of ``control.ss(sys)``.
+        correlated. The manual says which states a transfer function gets.
     L : array_like
         One row for each published signal, one column for each state.
     bound : float
-        The largest change that stays hidden.
+        The largest change that stays hidden. With `owners`, one number or one for each owner.
     private : list of str or int, optional
         The protected states. By default the measured signal itself is protected, which holds
         whether or not the model is right.
     count : int
-        The number of participants of this kind.
+        The number of participants of this kind; if it varies, the number expected at once.
     initial_state : array_like, optional
-        The public mean of one participant's initial state. Zero by default.
+        The public mean of one participant's initial state. Without this and `initial_covariance`
+        the start is unknown: stable modes are stationary, and the others may start anywhere.
     clip : (low, high), optional
         Saturate each reading. Each end is a number, one for each signal, or None.
     initial_covariance : array_like, optional
-        The public covariance of that state: a matrix, its diagonal, or one variance. A Kalman
-        postfilter is then time-varying, and converges much sooner.
+        The public covariance of that state: a matrix, its diagonal, or one variance. If only
+        one of the two is given, the other is zero. If presence varies, they describe each newcomer.
     known_inputs : list of str or int, optional
         Inputs of `sys` that are not noise but public signals, the same for all participants.
     labels : list of str, optional
         Names of the published signals.
+    exact_readings : bool
+        With `private`: let a design rely on readings that change exactly as ``C`` says, which is
+        the paper's adjacency. By default nothing is assumed to cancel between signals.
+    presence : "fixed" or "varying"
+        With "varying", participants enter and leave, a gap means absent, and the data may hold any
+        number of them. **When each is present is public.**
+    statistic : "sum" or "mean"
+        "mean" divides by the number present, over all queries of a list.
+    shared_inputs : list of str or int, optional
+        Noise inputs that are one signal for all participants of all queries, such as the weather.
+    owners : list of lists of str or int, optional
+        For one plant whose sensors belong to different people: the outputs of each owner. Adjacent
+        data differ in one owner's signals. **Outputs of no owner are public.**
+    max_count : int
+        The most participants at one step, if presence varies.
 
     Examples
     --------
@@ -64,23 +98,54 @@ class StateQuery(BaseQuery, FrozenStateSpace):
 
     def __init__(
         self,
-        sys: Any,
-        L: Any,
+        sys: System,
+        L: ArrayLike,
         *,
-        bound: float,
-        private: Any = None,
+        bound: float | Sequence[float] | Array,
+        private: Names | None = None,
         count: int = 1,
-        initial_state: Any = None,
-        clip: Any = None,
-        initial_covariance: Any = None,
-        known_inputs: Any = None,
+        initial_state: ArrayLike | None = None,
+        clip: Clip | None = None,
+        initial_covariance: ArrayLike | None = None,
+        known_inputs: Names | None = None,
         labels: str | Sequence[str] | None = None,
+        exact_readings: bool = False,
+        presence: str = "fixed",
+        statistic: str = "sum",
+        shared_inputs: Names | None = None,
+        owners: Iterable[Names] | None = None,
+        max_count: int = MAX_COUNT,
     ) -> None:
-        sys = as_state_space(sys)
-        self._set_up(float_matrices(sys), sys.dt, **labels_of(sys))
-        A, B, C, D = self.matrices
-        self.L = _checked_L(L, len(A))
-        self.private = None
+        converted = as_state_space(sys)
+        self._set_up(float_matrices(converted), converted.dt, **labels_of(converted))
+        self.L = checked_L(L, self.nstates)
+        self.signal_labels = tuple(self.output_labels)
+        self.labels = checked_labels(labels, len(self.L))
+        self.exact_readings = flag("exact_readings", exact_readings)
+        self.presence = one_of("presence", presence, "fixed", "varying")
+        self.statistic = one_of("statistic", statistic, "sum", "mean")
+        self.max_count = whole("max_count", max_count)
+        self.private: tuple[int, ...] | None = None
+        self.owners = None if owners is None else checked_owners(owners, self.signal_labels)
+        if self.owners is None:
+            self._protect_participants(bound, private, count, clip)
+        else:
+            self._protect_owners(self.owners, bound, private, count, clip)
+
+        known, shared = checked_inputs(known_inputs, shared_inputs, self.input_labels)
+        self.known_inputs, self.shared_inputs = tuple(known), tuple(shared)
+        self.initial_state = checked_state(initial_state, self.nstates)
+        self.initial_covariance = checked_covariance(initial_covariance, self.nstates)
+        self._set_up_models(unknown_start=initial_state is None and initial_covariance is None)
+        self._seal(
+            FrozenStateSpace(self.matrices, self.dt, **labels_of(self)),
+            self.L,
+            initial_state=None if self.plant.unknown_start else self.initial_state,
+            **{name: getattr(self, name) for name in _KEYWORDS},
+        )
+
+    def _protect_participants(self, bound: Any, private: Any, count: Any, clip: Any) -> None:
+        C = self.matrices.C
         directions = np.eye(len(C))
         if private is not None:
             self.private = tuple(sorted(positions_of("private", private, self.state_labels)))
@@ -91,47 +156,99 @@ class StateQuery(BaseQuery, FrozenStateSpace):
                     "alone does not move the measurements, which would be published unprotected; "
                     "add a measured state, or protect the measurements with private=None"
                 )
-        self._protect(checked_adjacency(bound, 2, directions, clip), count)
+        self._protect(checked_adjacency(bound, 2, directions, clip, self.exact_readings), count)
+        if self.presence == "varying" and self.count > self.max_count:
+            raise ValueError(f"count={self.count} is above max_count={self.max_count}; raise that")
+        self.parts: tuple[Part, ...] = (Part(tuple(range(len(C))), self.adjacency),)
+        self.public: tuple[int, ...] = ()
 
-        known = (
-            []
-            if known_inputs is None
-            else positions_of("known_inputs", known_inputs, self.input_labels)
+    def _protect_owners(
+        self, owners: Sequence[tuple[int, ...]], bound: Any, private: Any, count: Any, clip: Any
+    ) -> None:
+        if private is not None:
+            raise ValueError(
+                "private= cannot go with owners=: the plant's states belong to no one, and each "
+                "owner's measured signals are what is protected; leave private out"
+            )
+        if whole("count", count) != 1 or self.presence != "fixed":
+            raise ValueError(
+                "owners= describes one plant, so it needs count=1 and presence='fixed'; list one "
+                "query for each plant, and release with missing=0 if sensors drop out"
+            )
+        bounds = [positive("bound", each) for each in owners_bounds(bound, len(owners))]
+        owned = sorted(output for outputs in owners for output in outputs)
+        self._protect(checked_adjacency(max(bounds), 2, np.eye(self.noutputs)[:, owned], clip), 1)
+        self.bound = tuple(bounds) if np.ndim(bound) else bounds[0]  # type: ignore[assignment]
+        ends = self.adjacency.clip
+        self.parts = tuple(
+            Part(
+                outputs,
+                checked_adjacency(
+                    own, 2, np.eye(len(outputs)), None if ends is None else ends[:, outputs]
+                ),
+            )
+            for outputs, own in zip(owners, bounds, strict=True)
         )
-        if len(known) == self.ninputs:
-            raise ValueError("known_inputs lists every input of sys; at least one must be noise")
-        self.known_inputs = tuple(known)
-        self.initial_state = checked_state(initial_state, len(A))
-        self.initial_covariance = _checked_covariance(initial_covariance, len(A))
-        noise_B, noise_D = (frozen(np.delete(matrix, known, axis=1)) for matrix in (B, D))
-        self.model = Model(A, noise_B, C, noise_D, self.L)
-        self.plant = Plant(
-            self.model,
+        self.public = tuple(sorted(set(range(self.noutputs)) - set(owned)))
+
+    def _set_up_models(self, unknown_start: bool) -> None:
+        """`participant` is one as given. `whole_plant` is the share of one in the total, and
+        `plant` is the part of that which the designers have to track."""
+        A, B, C, D = self.matrices
+        known, shared = list(self.known_inputs), list(self.shared_inputs)
+        noise = [index for index in range(self.ninputs) if index not in known + shared] + shared
+        self.participant = Plant(
+            Model(A, frozen(B[:, noise]), C, frozen(D[:, noise]), self.L),
             frozen(B[:, known]),
             frozen(D[:, known]),
             self.initial_state,
             self.initial_covariance,
+            len(shared),
+            unknown_start,
         )
-        self.signal_labels = tuple(self.output_labels)
-        self.labels = checked_labels(labels, len(self.L))
-        self._hidden_mode = hidden_unstable_mode(self.model)
-        self._seal(
-            FrozenStateSpace(self.matrices, self.dt, **labels_of(self)),
-            self.L,
-            bound=self.bound,
-            private=self.private,
-            count=self.count,
-            initial_state=self.initial_state,
-            clip=self.clip,
-            initial_covariance=self.initial_covariance,
-            known_inputs=self.known_inputs,
-            labels=self.labels,
-        )
+        self.whole_plant = with_shared_scaled(self.participant, math.sqrt(self.count))
+        self._tracked = self.participant
+        self._hidden_mode = hidden_unstable_mode(self._tracked.model)
+        if self._hidden_mode is not None and (self.L.any() or C.any()):
+            self._tracked, _ = visible_part(self._tracked)  # A mode that L needs stays.
+            self._hidden_mode = hidden_unstable_mode(self._tracked.model)
+
+        self.taps = np.ones((1, len(C)))
+        if self.presence == "varying":
+            self.taps = frozen(cancelling_taps(self._tracked.model))
+        if len(self.taps) > 1:
+            # For the designers only, who see the increments as the signals. The core bounds this
+            # gain again.
+            gains = np.abs(np.fft.rfft(self.taps, 64 * len(self.taps), axis=0)).max(axis=0)
+            seen = Adjacency(self.bound, 2, gains[:, None] * self.adjacency.deviation, None, True)
+            self.parts = (self.parts[0]._replace(adjacency=seen),)
+        self.plant = self._share(self._tracked, self.count)
+        self.model, self._divisor = self.plant.model, self.count
+
+    def _share(self, participant: Plant, everyone: int) -> Plant:
+        """One participant's share in the total, when a mean is over `everyone`."""
+        plant = with_shared_scaled(of_increments(participant, self.taps), math.sqrt(self.count))
+        if self.statistic == "sum":
+            return plant
+        return plant._replace(model=plant.model._replace(L=plant.model.L / everyone))
+
+    def _among(self, everyone: int) -> "StateQuery":
+        """The same query in a list of `everyone` participants, which only a mean depends on."""
+        if self.statistic == "sum" or everyone == self._divisor:
+            return self
+        twin, plant = object.__new__(type(self)), self._share(self._tracked, everyone)
+        vars(twin).update(vars(self), plant=plant, model=plant.model, _divisor=everyone)
+        return twin
 
     def sensitivity(self) -> float:
         """An upper bound on the l2 change of the Kalman estimate between adjacent data."""
         self._require_detectable("the query")
-        return self._sensitivity_through(steady_kalman(self.model).filter)
+        estimator = steady_kalman(self.model).filter
+        if len(self.taps) > 1:
+            estimator = series(increment_filter(self.taps), estimator)
+        if self.owners is None:
+            return self._sensitivity_through(estimator)
+        return AnyOwner(self.parts, self.noutputs).change_through(estimator, None)
 
     def _require_detectable(self, name: str) -> None:
         if (mode := self._hidden_mode) is not None:
@@ -141,41 +258,39 @@ class StateQuery(BaseQuery, FrozenStateSpace):
                 "measurements; measure it, or remove it from the model"
             )
 
-    def _describe(self) -> str:
-        if self.private is None:
-            return self._protection("the measured signal", 2)
-        names = ", ".join(self.state_labels[state] for state in self.private)
-        text = self._protection(f"the state{'s' * (len(self.private) > 1)} {names}", 2)
+    def _subject(self) -> str:
+        if self.owners is not None:
+            least, most = (pick(np.ravel(self.bound)) for pick in (min, max))
+            bounds = f"{least:g}" if least == most else f"the owner's bound, {least:g} to {most:g}"
+            who = (
+                "the one owner"
+                if len(self.owners) == 1
+                else f"any one of {len(self.owners)} owners"
+            )
+            return self._protection("the measured signals", 2, who, bounds)
+        subject = "the measured signal"
+        if self.private is not None:
+            names = ", ".join(self.state_labels[state] for state in self.private)
+            subject = f"the state{'s' * (len(self.private) > 1)} {names}"
+        return self._protection(subject, 2, "any one participant" * (self.presence == "varying"))
+
+    def _caveats(self) -> list[str]:
         changes = self.adjacency.deviation
-        can_cancel = np.linalg.matrix_rank(changes) < changes.any(axis=1).sum()
-        return text + "; the readings must change exactly as C says" * bool(can_cancel)
+        moving = changes.any(axis=1)
+        still = ", ".join(np.array(self.signal_labels)[~moving])
+        if self.owners is not None:
+            return [
+                *([f"these outputs are public: {still}"] if still else []),
+                "an owner's effect on other sensors, through the plant, is not protected",
+            ]
+        applying = {
+            # Even a combination that only nearly cancels may be amplified.
+            "the readings must change exactly as C says": np.count_nonzero(changes, axis=0).max()
+            > 1,
+            f"the private states do not move {still}, which may be published without noise": still,
+            "who is present when is public": self.presence == "varying",
+        }
+        return [caveat for caveat, applies in applying.items() if applies]
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n\nL = {self.L}\n\nProtects {self._describe()}"
-
-
-def _checked_L(L: Any, states: int) -> Array:
-    matrix = np.atleast_2d(finite_array("L", L))
-    if not states:
-        raise ValueError("sys has no states to estimate; for a static filter use dpc.FilterQuery")
-    if matrix.ndim != 2 or matrix.shape[1] != states or not len(matrix):
-        raise ValueError(
-            f"L must have one column for each of the {states} states of sys, got shape "
-            f"{matrix.shape}"
-        )
-    return matrix
-
-
-def _checked_covariance(covariance: Any, states: int) -> Array | None:
-    if covariance is None:
-        return None
-    matrix = finite_array("initial_covariance", covariance)
-    if matrix.shape not in ((), (states,), (states, states)):
-        raise ValueError(
-            f"initial_covariance has shape {matrix.shape}, but sys has {states} states"
-        )
-    matrix = matrix if matrix.ndim == 2 else np.eye(states) * matrix
-    tolerance = math.sqrt(np.finfo(float).eps) * np.abs(matrix).max()
-    if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
-        raise ValueError("initial_covariance must be symmetric and positive semidefinite")
-    return frozen((matrix + matrix.T) / 2)

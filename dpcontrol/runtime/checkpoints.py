@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import finite_array, whole
-from ..core.systems import checked_matrices
-from ..estimation.postfilters import Transient
-from ..estimation.postprocessing import Postprocessor
-from ..linear.models import Model, Plant
 from . import files
+from .fronts.nonlinear import NonlinearFront
 from .pipeline import Pipeline, State
 
 _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
@@ -18,26 +15,15 @@ _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 def write_checkpoint(
     path: files.FilePath, pipeline: Pipeline, state: State, generator: np.random.Generator | None
 ) -> None:
-    """The postprocessor goes with its state, whose coordinates may differ on another machine."""
-    transients = [
-        transient.plant.model._asdict()
-        | {"Bu": transient.plant.Bu, "Du": transient.plant.Du, "rows": transient.rows}
-        | {"steady": transient.steady, "predictor": transient.predictor, "covariance": covariance}
-        for transient, covariance in zip(
-            pipeline.post.transients, state.post.covariances, strict=False
-        )
-    ]
+    memories = zip(pipeline.fronts, state.fronts, strict=True)
     content = {
         "warning": "This file holds private data without noise. Guard it like the readings.",
-        "design": pipeline.identity,
+        "design": f"{pipeline.part} {pipeline.digests()[0]}",
         "steps": state.channel.steps,
         "stamp": state.stamp,
         "prefilter_states": pipeline.channel.split_state(state.channel),
-        "nonlinear_states": list(state.fronts.values()),
-        "nonlinear_owners": list(state.owners.items()),
-        "postprocessor": pipeline.post.system._asdict(),
-        "postprocessor_state": state.post.state,
-        "transients": transients,
+        "participants": [front.to_json(memory) for front, memory in memories],
+        **pipeline.post.to_json(state.post),
         "generator": None if generator is None else generator.bit_generator.state,
     }
     files.write(path, "checkpoint", content, owner_only=True)
@@ -47,43 +33,37 @@ def read_checkpoint(
     path: files.FilePath, pipeline: Pipeline
 ) -> tuple[Pipeline, State, np.random.Generator | None]:
     document = files.read(path, "checkpoint")
-    if document.get("design") != pipeline.identity:
+    if document.get("design") not in [f"{pipeline.part} {name}" for name in pipeline.digests()]:
         raise ValueError(
             f"{path} is a checkpoint of another mechanism, or of another half of this one; "
             "load the saved design that wrote it"
         )
     with files.understanding(path):
-        system = checked_matrices(files.matrices_from(document["postprocessor"]), "postprocessor")
-        if system.D.shape != pipeline.post.system.D.shape:
-            raise ValueError("its postprocessor does not fit the mechanism")
-        post = Postprocessor(
-            system,
-            finite_array("postprocessor_state", document["postprocessor_state"]).reshape(
-                len(system.A)
-            ),
-            [_transient(entry) for entry in document["transients"]],
-        )
+        steps = whole("steps", document["steps"], least=0)
         channel = pipeline.channel.join_state(
-            whole("steps", document["steps"], least=0),
+            steps,
             [finite_array("prefilter_states", entry) for entry in document["prefilter_states"]],
         )
-        fronts = {
-            index: finite_array("nonlinear_states", entry).reshape(start.shape)
-            for (index, start), entry in zip(
-                pipeline.start().fronts.items(), document["nonlinear_states"], strict=True
-            )
-        }
-        stamp = document["stamp"]
-        state = State(channel, post.start(), fronts, dict(document["nonlinear_owners"]), stamp)
+        entries = (
+            _participants_of_version_1(document, pipeline)
+            if document["version"] == 1
+            else document["participants"]
+        )
+        memories = [
+            front.from_json(entry) for front, entry in zip(pipeline.fronts, entries, strict=True)
+        ]
+        post, after = pipeline.post.from_json(document, steps)
+        state = State(channel, after, memories, document["stamp"])
         return pipeline._replace(post=post), state, _generator(document["generator"])
 
 
-def _transient(entry: dict[str, Any]) -> Transient:
-    A, B, C, D, L, Bu, Du, covariance, steady = (
-        finite_array(name, entry[name]) for name in (*"ABCDL", "Bu", "Du", "covariance", "steady")
-    )
-    plant = Plant(Model(A, B, C, D, L), Bu, Du, np.zeros(len(A)), covariance)
-    return Transient(plant, np.array(entry["rows"], dtype=np.intp), steady, entry["predictor"])
+def _participants_of_version_1(document: dict[str, Any], pipeline: Pipeline) -> list[Any]:
+    nonlinear = [
+        at for at, front in enumerate(pipeline.fronts) if isinstance(front, NonlinearFront)
+    ]
+    states = dict(zip(nonlinear, document["nonlinear_states"], strict=True))
+    ids = dict(document["nonlinear_owners"])
+    return [{"states": states.get(at), "ids": ids.get(at)} for at in range(len(pipeline.fronts))]
 
 
 def _generator(state: dict[str, Any] | None) -> np.random.Generator | None:

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import finite_array
-from ..core.systems import Matrices
 from .version_1 import as_first_written
 
 VERSION = 2
@@ -110,14 +108,6 @@ def understanding(path: FilePath) -> Iterator[None]:
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is not valid: {cause}") from error
-
-
-def matrices_from(entry: dict[str, Any]) -> Matrices:
-    """JSON keeps no shape for an empty matrix, so take it from D."""
-    A, B, C, D = (finite_array(letter, entry[letter]) for letter in "ABCD")
-    if not len(A):
-        A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-    return Matrices(A, B, C, D)
 
 
 def _require_size(path: FilePath, kind: str, size: int) -> None:

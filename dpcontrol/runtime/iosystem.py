@@ -13,18 +13,24 @@ import numpy as np
 from ..core.channel import Channel, require_within_horizon
 from ..core.checks import Array
 from ..core.systems import Matrices
+from ..estimation.linear import LinearEstimator
 from ..linear.algebra import summed
+from .fronts.owners import OwnersFront
 from .pipeline import Pipeline
 
 
 def simulation_block(
-    pipeline: Pipeline, channel: Channel, seed: int, labels: dict[str, Any]
+    pipeline: Pipeline,
+    channel: Channel,
+    estimator: LinearEstimator,
+    seed: int,
+    labels: dict[str, Any],
 ) -> ct.NonlinearIOSystem:
     """The states are the step, the prefilters' and the postfilter's less its initial value."""
     before = summed([source.prefilter for source in channel.sources])
-    initial = pipeline.post.start().state
-    sizes = [kind.size * len(kind.signals) for kind in pipeline.kinds]
-    upcoming = pipeline.post.systems()
+    initial, post = estimator.estimation.start, estimator.postprocessor
+    sizes = [source.size * source.prefilter.D.shape[1] for source in channel.sources]
+    upcoming = post.systems()
     seen: list[Matrices] = []
 
     @functools.lru_cache(maxsize=4)
@@ -34,18 +40,22 @@ def simulation_block(
     def evaluate(x: Array, u: Array) -> tuple[Array, Array]:
         step = max(round(x[0]), 0)
         require_within_horizon(step + 1, channel.most_steps)
-        while len(seen) <= step and (not seen or seen[-1] is not pipeline.post.system):
+        while len(seen) <= step and (not seen or seen[-1] is not post.system):
             seen.append(next(upcoming))
         after = seen[min(step, len(seen) - 1)]
 
         *readings, known = np.split(u, np.cumsum(sizes))
-        parts = []
-        for values, source in zip(readings, channel.sources, strict=True):
-            values, clip = values.reshape(source.size, -1), source.adjacency.clip
+        parts, public = [], []
+        for values, source, front in zip(readings, channel.sources, pipeline.fronts, strict=True):
+            clip = source.adjacency.clip
+            if isinstance(front, OwnersFront):
+                clip = front.owners.ranges
+                public.append(values[front.public])
+            values = values.reshape(source.size, -1)
             parts.append((values if clip is None else np.clip(values, *clip)).sum(axis=0))
         totals = np.concatenate(parts)
         inner, outer = x[1 : 1 + len(before.A)], x[1 + len(before.A) :] + initial
-        noisy = np.concatenate([before.C @ inner + before.D @ totals + noise(step), known])
+        noisy = np.concatenate([before.C @ inner + before.D @ totals + noise(step), *public, known])
         following = (
             [step + 1],
             before.A @ inner + before.B @ totals,
@@ -54,7 +64,7 @@ def simulation_block(
         return np.concatenate(following), after.C @ outer + after.D @ noisy
 
     inputs = [f"y[{index}]" for index in range(sum(sizes))]
-    inputs += [f"u[{index}]" for index in range(pipeline.known_inputs)]
+    inputs += [f"u[{index}]" for index in range(len(pipeline.input_labels))]
     given = {key: value for key, value in labels.items() if value is not None}
     block = ct.nlsys(
         lambda t, x, u, params: evaluate(x, u)[0],

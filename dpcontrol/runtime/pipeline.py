@@ -1,105 +1,112 @@
 """The parts that a stream runs, and the state that it carries."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.channel import Channel, ChannelState
+from ..core.channel import ChannelState, Feed
 from ..core.checks import Array
 from ..core.noise.bits import RandomBits
-from ..data.arrays import Block, Fault, Kind
-from ..data.reader import Position
-from ..data.totals import add_totals
-from ..estimation.postprocessing import Postprocessor, PostState
-from .nonlinear import NonlinearFront
-from .plain_sum import PlainSum
+from ..data.arrays import Kind
+from ..data.reader import Batch, Position
+from ..data.totals import Adder
+from ..estimation.interface import Estimate, Evidence, Postprocessor
+from .fronts.plain import NOTHING, Delivery, Front, Taken
 
 
 def channel_labels(rows: Iterable[int]) -> list[str]:
     return [f"channel[{row}]" for row in rows]
 
 
-class State(NamedTuple):
-    """All that a stream remembers.
+class Summing(Protocol):
+    """The core's `Channel`, or its stand-in in a half that adds no noise."""
 
-    `stamp` is its last time stamp and the number of that step. `owners` holds the ids to which the
-    states of each front belong, once a table has given them.
-    """
+    @property
+    def intakes(self) -> Sequence[Adder]: ...
+
+    def start(self) -> ChannelState: ...
+
+    def run(
+        self, state: ChannelState, feed: Feed, steps: int, bits: RandomBits
+    ) -> tuple[Array, ChannelState]: ...
+
+    def split_state(self, state: ChannelState) -> list[Array]: ...
+
+    def join_state(self, steps: int, prefilters: Sequence[Array]) -> ChannelState: ...
+
+
+class State(NamedTuple):
+    """All that a stream remembers. `stamp` is where it is in the data's own time."""
 
     channel: ChannelState
-    post: PostState
-    fronts: dict[int, Array]
-    owners: dict[int, list[str]]
+    post: Any
+    fronts: Sequence[Any]
     stamp: Position
 
 
 class Pipeline(NamedTuple):
-    """Readings, through any nonlinear fronts, the channel and the postprocessor, to a release.
+    """Readings, through the fronts, the channel and the postprocessor, to a release.
 
-    `digest` names the design and `part` its half, so that a checkpoint resumes only with its own.
+    `digests` name the design, the first as it is written, and `part` names its half, so that a
+    checkpoint resumes only with its own. `design` is a cheaper name, for releases.
     """
 
     kinds: Sequence[Kind]
     listed: bool
-    fronts: dict[int, NonlinearFront]
-    channel: Channel | PlainSum
+    fronts: Sequence[Front]
+    channel: Summing
     post: Postprocessor
     dt: float | bool
     labels: Sequence[str]
     title: str
-    digest: Callable[[], str]
+    digests: Callable[[], Sequence[str]]
+    design: Hashable = None
+    measured: Sequence[int] = ()  # How many signals each query has.
     input_labels: tuple[str, ...] = ()
     part: str = "whole"
-
-    @property
-    def identity(self) -> str:
-        return f"{self.part} {self.digest()}"
-
-    @property
-    def known_inputs(self) -> int:
-        return self.post.system.D.shape[1] - self.channel.width
+    join: Callable[[Any, Any], Any] | None = None  # Of what devices sent, and public outputs.
 
     def start(self) -> State:
-        fronts = {
-            index: np.tile(front.initial_state, (self.kinds[index].size, 1))
-            for index, front in self.fronts.items()
-        }
-        return State(self.channel.start(), self.post.start(), fronts, {}, None)
+        memories = [front.start() for front in self.fronts]
+        return State(self.channel.start(), self.post.start(), memories, None)
 
     def times(self, first: int, steps: int) -> Array:
         return np.arange(first, first + steps, dtype=float) * self.dt
 
     def run(
-        self,
-        state: State,
-        blocks: Sequence[Block],
-        fills: Sequence[Array | None],
-        inputs: Array,
-        bits: RandomBits,
-    ) -> tuple[Array, State]:
-        """The released (outputs, time) values and the next state; `state` is untouched."""
-        steps, fronts, owners = inputs.shape[1], dict(state.fronts), dict(state.owners)
+        self, state: State, batch: Batch, fills: Sequence[Array | None], bits: RandomBits
+    ) -> tuple[Estimate, Evidence, State]:
+        """The release, what it was made from, and the next state; `state` is untouched."""
+        first, taken = state.channel.steps, [NOTHING] * len(self.fronts)
 
         def feed(index: int, totals: Array) -> None:
-            values, fill, kind = blocks[index].values, fills[index], self.kinds[index]
-            if index in fronts:
-                ids = list(map(str, blocks[index].ids or ()))
-                if ids and fronts[index].size and owners.setdefault(index, ids) != ids:
-                    raise ValueError(
-                        f"{kind.name} has other participants than the blocks before it, but each "
-                        "has a state of their own; keep the same ids, with NaN for the absent"
-                    )
-                times = self.times(state.channel.steps, steps)
-                mapped = self.fronts[index].run(fronts[index], values, fill, times)
-                if isinstance(mapped, Fault):
-                    raise mapped.error(kind, blocks[index])
-                (values, fronts[index]), fill, kind = mapped, None, kind._replace(signals=())
-            if fault := add_totals(values, self.channel.intakes[index], fill, totals):
-                raise fault.error(kind, blocks[index])
+            delivery = Delivery(self.kinds[index], batch.blocks[index], fills[index], first)
+            taken[index] = self.fronts[index].add(
+                state.fronts[index], delivery, self.channel.intakes[index], totals
+            )
 
-        noisy, channel = self.channel.run(state.channel, feed, steps, bits)
-        outputs, post = self.post.run(
-            state.post, np.vstack([noisy, inputs]) if len(inputs) else noisy
+        noisy, channel = self.channel.run(state.channel, feed, batch.steps, bits)
+        evidence, memories = (
+            Evidence(noisy, batch.inputs, first, None, None, self.design),
+            state.fronts,
         )
-        return outputs, State(channel, post, fronts, owners, state.stamp)
+        if any(each is not NOTHING for each in taken):
+            evidence, memories = self._with_public(evidence, taken), [each.memory for each in taken]
+        estimate, post = self.post.run(state.post, evidence)
+        return estimate, evidence, State(channel, post, memories, state.stamp)
+
+    def _with_public(self, evidence: Evidence, taken: Sequence[Taken]) -> Evidence:
+        gaps = None
+        if any(each.gaps is not None for each in taken):
+            steps = evidence.channel.shape[1]
+            gaps = np.vstack([
+                np.zeros((signals, steps), bool) if each.gaps is None else each.gaps
+                for signals, each in zip(self.measured, taken, strict=True)
+            ])  # fmt: skip
+        public = [each.public for each in taken if each.public is not None]
+        return evidence._replace(
+            channel=np.vstack([evidence.channel, *public]) if public else evidence.channel,
+            gaps=gaps,
+            flows=tuple(each.flows for each in taken if each.flows is not None) or None,
+        )

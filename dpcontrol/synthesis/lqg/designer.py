@@ -23,7 +23,7 @@ from ...queries import Queries, StateQuery, as_queries
 from ...runtime.files import FilePath
 from ...runtime.stream import Stream
 from ..two_stage import two_stage
-from .loop import FedBackPipeline, fed_back
+from .loop import FedBack, fed_back
 from .weights import Weights, checked_weights
 
 
@@ -107,8 +107,11 @@ class PrivateController(Immutable):
             "kalman",
             name="private LQG",
         )
-        self._pipeline = FedBackPipeline(*broadcast._pipeline)._replace(part="controller")
-        controller = fed_back(self._pipeline.post.system)
+        pipeline = broadcast._pipeline
+        self._pipeline = pipeline._replace(
+            post=FedBack(pipeline.post, len(labels)), input_labels=(), part="controller"
+        )
+        controller = fed_back(pipeline.post.system)  # type: ignore[attr-defined]
         self.controller: ct.StateSpace = FrozenStateSpace(
             controller, mechanism.dt, inputs=mechanism.postfilter.input_labels, outputs=labels
         )

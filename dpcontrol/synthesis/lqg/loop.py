@@ -1,16 +1,11 @@
 """Closing the loop: a mechanism whose release is also its own known input."""
 
-import functools
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ...core.checks import Array
-from ...core.noise.bits import RandomBits
-from ...core.systems import Matrices, static
-from ...data.arrays import Block
-from ...estimation.postprocessing import Postprocessor
-from ...runtime.pipeline import Pipeline, State
+from ...core.systems import Matrices
+from ...estimation.interface import Estimate, Evidence, Postprocessor
 
 
 def fed_back(estimator: Matrices) -> Matrices:
@@ -21,34 +16,34 @@ def fed_back(estimator: Matrices) -> Matrices:
     return Matrices(A + own @ C, B[:, :width] + own @ D[:, :width], C, D[:, :width])
 
 
-class FedBackPipeline(Pipeline):
-    """`fed_back` as it runs, where the estimator may vary with time."""
+class FedBack:
+    """`fed_back` as it runs, where the `estimator` of `controls` inputs may vary with time."""
 
-    @property
-    def known_inputs(self) -> int:
-        return 0
+    def __init__(self, estimator: Postprocessor, controls: int) -> None:
+        self._estimator, self._controls = estimator, controls
 
-    def run(
-        self,
-        state: State,
-        blocks: Sequence[Block],
-        fills: Sequence[Array | None],
-        inputs: Array,
-        bits: RandomBits,
-    ) -> tuple[Array, State]:
-        bare = _identity(self.channel.width)
-        noisy, after = Pipeline.run(
-            self._replace(post=bare), state._replace(post=bare.start()), blocks, fills, inputs, bits
-        )
-        controls, post = np.zeros((len(self.labels), noisy.shape[1])), state.post
-        for step in range(noisy.shape[1]):
+    def start(self) -> Any:
+        return self._estimator.start()
+
+    def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]:
+        (controls, std), alarm = np.zeros((2, self._controls, evidence.channel.shape[1])), ""
+        for step in range(controls.shape[1]):
+            span, gaps = np.s_[:, step : step + 1], evidence.gaps
+            now = Evidence(
+                evidence.channel[span],
+                controls[span],
+                evidence.first + step,
+                None if gaps is None else gaps[span],
+            )
             # This step's control comes from the estimate, and only then moves the next one.
-            now = slice(step, step + 1)
-            controls[:, now], _ = self.post.run(post, np.vstack([noisy[:, now], controls[:, now]]))
-            _, post = self.post.run(post, np.vstack([noisy[:, now], controls[:, now]]))
-        return controls, after._replace(post=post)
+            controls[span] = self._estimator.run(state, now)[0].values
+            (_, std[span], raised), state = self._estimator.run(state, now)
+            alarm = alarm or raised
+        return Estimate(controls, std, alarm), state
 
+    def to_json(self, state: Any) -> dict[str, Any]:
+        return self._estimator.to_json(state)
 
-@functools.cache
-def _identity(width: int) -> Postprocessor:
-    return Postprocessor(static(np.eye(width)))
+    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["FedBack", Any]:
+        estimator, state = self._estimator.from_json(fields, steps)
+        return FedBack(estimator, self._controls), state

@@ -1,0 +1,98 @@
+"""The estimator of a fixed population: a Kalman filter, or a postfilter that was given."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..core.checks import Array
+from ..core.systems import Matrices
+from ..linear.algebra import series
+from ..linear.models import Plant
+from ..linear.modes import modes_of
+from .errors import with_kalman, with_postfilter
+from .from_release import smooth_release
+from .interface import Estimate, Evidence
+from .kalman import KalmanPostprocessor
+from .postfilter import FixedPostprocessor
+from .settling import steps_to_follow, steps_to_forget
+from .smoothing import smooth_channel
+from .watching import can_watch, watcher_of
+
+
+class LinearEstimator:
+    """For the totals `plants`, if there are models, seen through `prefilters` and noise `levels`.
+
+    `after` is the postfilter, "kalman" or "predictor". With `gaps`, signals may drop out.
+    """
+
+    def __init__(
+        self,
+        plants: Sequence[Plant],
+        prefilters: Sequence[Matrices],
+        after: Matrices | str,
+        levels: Array,
+        horizon: int | None,
+        gaps: bool = False,
+    ) -> None:
+        self._plants, self._prefilters, self._levels = plants, prefilters, levels
+        if isinstance(after, str):
+            self.estimation = with_kalman(plants, prefilters, levels, after == "predictor", gaps)
+        else:
+            self.estimation = with_postfilter(plants, prefilters, after, levels)
+        self.mse, self.postfilter = self.estimation.mse(horizon), self.estimation.postfilter
+
+    @cached_property
+    def postprocessor(self) -> KalmanPostprocessor | FixedPostprocessor:
+        estimation = self.estimation
+        if estimation.trackers:
+            return KalmanPostprocessor.of(estimation)
+        watcher = watcher_of(self._plants, self._prefilters, self._levels) if self._plants else None
+        return FixedPostprocessor(
+            estimation.complete, estimation.start, estimation.growth(), watcher
+        )
+
+    @property
+    def caveats(self) -> list[str]:
+        if self.estimation.trackers or not self._plants:
+            return []
+        applying = {
+            "this filter cannot start from an unknown state: it takes the modes that are not stable "
+            "to start at zero, so give initial_state or discard the settling time": any(
+                plant.unknown_start and modes_of(plant.model).lasting.size for plant in self._plants
+            ),
+            "the model is too large to be checked against the data": not can_watch(
+                self._plants, self._prefilters
+            ),
+        }
+        return [caveat for caveat, applies in applying.items() if applies]
+
+    def settling_steps(self) -> float:
+        if self._plants:
+            return steps_to_forget(self.estimation)
+        return max(steps_to_follow(series(each, self.postfilter)) for each in self._prefilters)
+
+    def smooth(self, evidence: Evidence, future: Array) -> Estimate:
+        self._require_model()
+        if evidence.first:
+            raise ValueError(
+                f"released starts at step {evidence.first}, but the model's start is known only "
+                "for step 0; give the stream's first block, or a whole release"
+            )
+        if self.estimation.trackers:
+            return smooth_channel(self.estimation.groups, evidence, future)
+        released = self.postprocessor.run(self.postprocessor.start(), evidence)[0].values  # type: ignore[arg-type]
+        return self.smooth_values(released, np.hstack([evidence.inputs, future]))
+
+    def smooth_values(self, released: Array, inputs: Array) -> Estimate:
+        """The same from the released values alone, for each step of `inputs`."""
+        self._require_model()
+        return smooth_release(self.estimation, released, inputs)
+
+    def _require_model(self) -> None:
+        if not self._plants or not math.isfinite(self.mse):
+            raise ValueError(
+                "smoothing and forecasting need a SeriesQuery, or a StateQuery's model and a "
+                "mechanism that tracks it"
+            )

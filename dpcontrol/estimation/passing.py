@@ -1,0 +1,30 @@
+"""What follows a device's noise: nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import Array
+from .interface import Estimate, Evidence
+
+
+class PassOn:
+    """Gives the channel as it is, with NaN at the steps that are publicly gaps."""
+
+    def __init__(self, levels: Array) -> None:
+        self._std = levels[:, None]
+
+    def start(self) -> None:
+        return None
+
+    def run(self, state: None, evidence: Evidence) -> tuple[Estimate, None]:
+        values = evidence.channel
+        if evidence.gaps is not None:
+            values = np.where(evidence.gaps.any(axis=0), np.nan, values)
+        return Estimate(values, self._std), None
+
+    def to_json(self, state: None) -> dict[str, Any]:
+        return {}
+
+    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["PassOn", None]:
+        return self, None

@@ -1,0 +1,61 @@
+"""What a mechanism says about itself."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from ..queries import Query
+from .assembly import Assembly, Plan
+
+_KINDS_IN_FULL = 3  # Of more than four. The others' caveats are still given.
+
+
+def describe(
+    name: str,
+    plan: Plan,
+    assembly: Assembly,
+    lower_bound: float | None,
+    details: Mapping[str, float | str],
+) -> str:
+    budget, estimator = plan.budget, assembly.estimator
+    who = "each participant" if plan.local else "a trusted aggregator"
+    lines = {
+        "protects": _protected(plan.queries),
+        "guarantee": [
+            f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g} for each release"
+            + (f" of up to {plan.horizon} steps" if plan.horizon else "")
+        ],
+        "noise": [
+            f"sigma = {assembly.channel.sigma:.4g}{', Laplace' if budget.pure else ''}, added by {who}"
+        ],
+        "error": [
+            f"predicted RMSE {math.sqrt(estimator.mse):.4g}"
+            + (f", lower bound {math.sqrt(lower_bound):.4g}" if lower_bound else ""),
+            *estimator.caveats,
+        ],
+        "details": [
+            ", ".join(
+                f"{key} = {value:.4g}" if isinstance(value, float) else f"{key} = {value}"
+                for key, value in details.items()
+            )
+        ],
+    }
+    below = "\n" + " " * 15
+    body = (f"\n  {key + ':':<13}{below.join(texts)}" for key, texts in lines.items() if texts[0])
+    return f"Mechanism: {name}{''.join(body)}"
+
+
+def _protected(queries: Sequence[Query]) -> list[str]:
+    if len(queries) <= _KINDS_IN_FULL + 1:
+        return [query._describe() for query in queries]
+    applies: dict[str, list[int]] = {}
+    for index, query in enumerate(queries[_KINDS_IN_FULL:], _KINDS_IN_FULL):
+        for caveat in query._caveats():
+            applies.setdefault(caveat, []).append(index)
+    return [
+        *(query._describe() for query in queries[:_KINDS_IN_FULL]),
+        f"and so on, for {len(queries)} kinds in all",
+        *(
+            f"for query {first}{f' and {len(more)} more' if more else ''}, {caveat}"
+            for caveat, (first, *more) in applies.items()
+        ),
+    ]

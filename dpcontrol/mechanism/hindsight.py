@@ -1,0 +1,76 @@
+"""Going back to a finished release. This reads only what it holds, so it spends no budget."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..core.checks import finite_array
+from ..data.readings import read_inputs
+from ..data.responses import Response, later_times, response
+from ..estimation.interface import Estimate, Estimator, Evidence
+from ..estimation.linear import LinearEstimator
+from ..progress import Progress
+from ..runtime.pipeline import Pipeline
+
+_MOST_AHEAD = 10**7
+
+
+def smoothed(pipeline: Pipeline, estimator: Estimator, released: Any, inputs: Any) -> Response:
+    known, evidence = len(pipeline.input_labels), _evidence_in(released, pipeline)
+    with Progress("smooth"):
+        if evidence is None and isinstance(estimator, LinearEstimator):
+            values = _values_in(released, pipeline)
+            found = estimator.smooth_values(values, read_inputs(inputs, known, values.shape[1]))
+        else:
+            found = estimator.smooth(evidence_of(released, pipeline), np.zeros((known, 0)))
+    time = _times_of(released, pipeline, found)
+    return response(
+        time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
+    )
+
+
+def forecast(
+    pipeline: Pipeline, estimator: Estimator, released: Any, steps: int, inputs: Any
+) -> Response:
+    if steps > _MOST_AHEAD:
+        raise ValueError(f"steps must be at most {_MOST_AHEAD}, got {steps}")
+    future = read_inputs(inputs, len(pipeline.input_labels), steps)
+    with Progress("forecast"):
+        found = estimator.smooth(evidence_of(released, pipeline), future)
+    time = later_times(released._stamps, pipeline.dt, steps)
+    values, std = found.values[:, -steps:], found.std[:, -steps:]
+    return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
+
+
+def evidence_of(released: Any, pipeline: Pipeline) -> Evidence:
+    if (evidence := _evidence_in(released, pipeline)) is None:
+        raise ValueError(
+            "released must be the result of this mechanism's release itself, which holds the noisy "
+            "channel; a bare array, a table or another mechanism's result does not"
+        )
+    return evidence
+
+
+def _evidence_in(released: Any, pipeline: Pipeline) -> Evidence | None:
+    evidence = released._evidence if isinstance(released, Response) else None
+    return (
+        evidence if isinstance(evidence, Evidence) and evidence.design == pipeline.design else None
+    )
+
+
+def _values_in(released: Any, pipeline: Pipeline) -> Any:
+    is_response = isinstance(released, ct.TimeResponseData)
+    values = np.atleast_2d(finite_array("released", released.y if is_response else released))
+    if values.shape != (len(pipeline.labels), values.shape[-1]):
+        raise ValueError(
+            f"released has shape {values.shape}, but must be (outputs, time) with "
+            f"{len(pipeline.labels)} outputs"
+        )
+    return values
+
+
+def _times_of(released: Any, pipeline: Pipeline, found: Estimate) -> Any:
+    if isinstance(released, ct.TimeResponseData):
+        return released._stamps if isinstance(released, Response) else released.t
+    return pipeline.times(0, found.values.shape[1])
