@@ -191,7 +191,7 @@ def _matched_filter(mechanism: Mechanism, shift: Array) -> Array:
     if mechanism.local:
         return shift
     (outputs, steps), width = shift.shape, mechanism._channel.width
-    post = mechanism._pipeline.post
+    post: Any = mechanism._pipeline.post
     state, colouring = np.zeros((len(post.system.A), 0)), np.zeros((outputs, steps, steps * width))
     for step, (A, B, C, D) in enumerate(itertools.islice(post.systems(), steps)):
         colouring[:, step, : (step + 1) * width] = np.hstack([C @ state, D[:, :width]])

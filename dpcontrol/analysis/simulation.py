@@ -1,17 +1,19 @@
 """Simulating a population from its queries."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
 
-from ..core.checks import Array, whole
+from ..core.checks import Array, real, whole
 from ..core.noise.bits import Seed, generator_from
 from ..data.arrays import Fault
 from ..data.readings import read_inputs
 from ..data.responses import response
 from ..estimation.fixed import FixedFilter
-from ..linear.sampling import covariance_factor
+from ..linear.turnover import STAY
+from ..progress import Progress
 from ..queries import (
     FilterQuery,
     NonlinearQuery,
@@ -22,6 +24,9 @@ from ..queries import (
     timebase_of,
 )
 from ..runtime.fronts.nonlinear import NonlinearFront
+from .populations import Drawn, draw_models, roster_size
+
+MOST_SIMULATED = 2**30  # 8 GB of readings.
 
 
 class Population(NamedTuple):
@@ -31,11 +36,14 @@ class Population(NamedTuple):
     truth: ct.TimeResponseData
 
 
-def simulate(queries: Queries, steps: int, *, inputs: Any = None, rng: Seed = None) -> Population:
+def simulate(
+    queries: Queries, steps: int, *, inputs: Any = None, rng: Seed = None, stay: float = STAY
+) -> Population:
     """Simulate all participants of some queries.
 
-    A `StateQuery` follows its model, from its initial state and covariance. A filter query has no
-    model, so its readings are unit white noise.
+    A `StateQuery` follows its model, from its initial state and covariance. Without them, its
+    stable modes are stationary and the others start at zero. Other queries have no model, so their
+    readings are unit white noise.
 
     Parameters
     ----------
@@ -45,13 +53,18 @@ def simulate(queries: Queries, steps: int, *, inputs: Any = None, rng: Seed = No
         The known public inputs, as (inputs, time).
     rng : int or numpy.random.Generator, optional
         Makes the simulation repeatable. No privacy rests on it.
+    stay : float
+        With ``presence="varying"``: the mean number of steps for which a participant stays. Each
+        row leaves and later returns as a newcomer, and is NaN in between.
 
     Returns
     -------
     readings : ndarray or list of ndarray
-        (participants, time) or (participants, signals, time), for each query.
+        (participants, time) or (participants, signals, time), for each query; with owners,
+        (outputs, time).
     truth : TimeResponseData
-        The sum of ``L x``, or the filters' output on the clipped readings.
+        The sum or mean of ``L x``, or the filters' output on the clipped readings. A mean over
+        no one is NaN.
 
     Examples
     --------
@@ -61,47 +74,52 @@ def simulate(queries: Queries, steps: int, *, inputs: Any = None, rng: Seed = No
     ((30, 500), (500,))
     """
     listed, steps, generator = as_queries(queries), whole("steps", steps), generator_from(rng)
-    known = known_input_count(listed)
-    drive = read_inputs(inputs, known, steps)
+    if not 1 <= (stay := real("stay", stay)) < np.inf:
+        raise ValueError(f"stay must be a finite number of steps, at least 1, got {stay}")
+    _require_size(listed, steps, stay)
+    drive = read_inputs(inputs, known_input_count(listed), steps)
     time = np.arange(steps, dtype=float) * timebase_of(listed)
-    readings, truth = [], np.zeros((len(listed[0].labels), steps))
-    for query in listed:
-        if isinstance(query, StateQuery):
-            signals, wanted = _follow_model(query, drive[: len(query.known_inputs)], generator)
+    with Progress("simulate"):
+        if isinstance(listed[0], StateQuery):
+            drawn = draw_models(listed, drive, stay, generator)
         else:
-            signals = generator.standard_normal((query.count, len(query.signal_labels), steps))
-            wanted = _filter(query, signals, time)
-        readings.append(signals[:, 0] if signals.shape[1] == 1 else signals)
-        truth += wanted
+            drawn = [_white_noise(query, time, generator) for query in listed]
+    readings = [
+        each.signals[:, 0] if each.signals.shape[1] == 1 else each.signals for each in drawn
+    ]
+    truth = np.sum([each.wanted for each in drawn], axis=0)
+    if isinstance(listed[0], StateQuery) and listed[0].statistic == "mean":
+        everyone = sum(each.present for each in drawn)
+        truth /= np.where(everyone, everyone, np.nan)
+    for index, query in enumerate(listed):
+        if isinstance(query, StateQuery) and query.owners is not None:
+            readings[index] = drawn[index].signals[0]
     return Population(
         readings if isinstance(queries, list | tuple) else readings[0],
         response(time, truth, listed[0].labels, "truth"),
     )
 
 
-def _follow_model(
-    query: StateQuery, inputs: Array, generator: np.random.Generator
-) -> tuple[Array, Array]:
-    (A, B, C, D, L), Bu, Du, mean, covariance = query.participant[:5]
-    state = np.tile(mean, (query.count, 1))
-    if covariance is not None:
-        state += generator.standard_normal(state.shape) @ covariance_factor(covariance).T
-    steps = inputs.shape[1]
-    signals, wanted = np.empty((query.count, len(C), steps)), np.empty((len(L), steps))
-    length = max(2**18 // state.size, 1)
-    for first in range(0, steps, length):
-        known = inputs[:, first : first + length].T[:, None]
-        noise = generator.standard_normal((len(known), query.count, B.shape[1]))
-        states = np.empty((len(known), *state.shape))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for step, push in enumerate(noise @ B.T + known @ Bu.T):
-                states[step], state = state, state @ A.T + push
-        if not np.isfinite(state).all():
-            raise ValueError(f"the model grows past double precision within steps={steps}")
-        measured = states @ C.T + noise @ D.T + known @ Du.T
-        signals[:, :, first : first + length] = measured.transpose(1, 2, 0)
-        wanted[:, first : first + length] = L @ states.sum(axis=1).T
-    return signals, wanted
+def _require_size(queries: Sequence[Any], steps: int, stay: float) -> None:
+    readings = states = 0
+    for query in queries:
+        is_model = isinstance(query, StateQuery)
+        rows = roster_size(query, stay) if is_model else query.count
+        readings += rows * len(query.signal_labels) * steps
+        states += (rows + steps) * query.nstates if is_model else 0
+    if max(readings, states) > MOST_SIMULATED:
+        raise ValueError(
+            f"this would hold {max(readings, states):.3g} numbers, and simulate stops at "
+            f"{MOST_SIMULATED:.3g}; lower count or steps. Designs and predicted errors need no "
+            "simulation, and take any count"
+        )
+
+
+def _white_noise(
+    query: FilterQuery | NonlinearQuery, time: Array, generator: np.random.Generator
+) -> Drawn:
+    signals = generator.standard_normal((query.count, len(query.signal_labels), len(time)))
+    return Drawn(signals, _filter(query, signals, time), query.count)
 
 
 def _filter(query: FilterQuery | NonlinearQuery, signals: Array, time: Array) -> Array:

@@ -7,7 +7,8 @@ it is far below the privacy noise, and their spread is about the real error over
 
 Each test is a CUSUM of the likelihood ratio for a larger variance. By Ville's inequality, a run
 that starts at step k ever passes log(1 / p) with a chance of at most p. The threshold gives it
-p = alpha / (tests (k + 1) (k + 2)), or less, and these add up to alpha over a release of any length.
+p = alpha / (tests (k + 1) (k + 2)), or less, and these add up to alpha over a release of any
+length.
 """
 
 from typing import Any

@@ -146,7 +146,7 @@ def with_kalman(
     predictor: bool,
     gaps: bool = False,
 ) -> Estimation:
-    """Design the Kalman postfilter for static prefilters; with `gaps`, for signals that drop out."""
+    """Design the Kalman postfilter for static prefilters; with `gaps`, signals may drop out."""
     slots = [used_rows(prefilter) for prefilter in prefilters]
     used = scipy.sparse.csr_array([
         [*np.bincount(rows, minlength=len(levels)), plant.shared]

@@ -14,8 +14,8 @@ class Evidence(NamedTuple):
     """All that may be looked at after the noise, for a block of steps from step `first` on.
 
     `channel` is (rows, time): the noisy rows, and then any public outputs. The rest is public: the
-    known (inputs, time); which of the queries' (signals, time) are `gaps`; and for each query the `flows`
-    of participants, if presence varies. `design` tells the releases of mechanisms apart.
+    known (inputs, time); which of the queries' (signals, time) are `gaps`; and for each query the
+    `flows` of participants, if presence varies. `design` tells the releases of mechanisms apart.
     """
 
     channel: Array

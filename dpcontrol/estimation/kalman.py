@@ -1,4 +1,4 @@
-"""The Kalman postfilter: time-varying at the start and around gaps, and otherwise a fixed filter."""
+"""The Kalman postfilter: time-varying at the start and around gaps, and otherwise fixed."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -50,7 +50,8 @@ class KalmanPostprocessor:
         self._spreads = np.sum(spreads, axis=0)[:, :, None]
         self._std = np.sqrt(self._spreads[0])
         self._ends = np.cumsum([len(tracker.steady) for tracker in trackers])[:-1]
-        self._start = KalmanState(mean, beliefs, growth and growth.start(), fresh_record(outputs))
+        grown = None if growth is None else growth.start()
+        self._start = KalmanState(mean, beliefs, grown, fresh_record(outputs))
 
     @classmethod
     def of(cls, estimation: Estimation) -> "KalmanPostprocessor":
@@ -88,7 +89,7 @@ class KalmanPostprocessor:
         """Cut the block into stretches with one pattern of gaps, and run each in the right way."""
         steps, step, alarmed = signals.shape[1], 0, False
         values, std = np.empty((2, self._outputs, steps))
-        changes = [] if gaps is None else np.flatnonzero(np.diff(gaps).any(axis=0)) + 1
+        changes = np.flatnonzero(() if gaps is None else np.diff(gaps).any(axis=0)) + 1
         for end in [*changes, steps]:
             pattern = gaps[:, step] if gaps is not None and gaps[:, step].any() else None
             while step < end:

@@ -1,4 +1,4 @@
-"""The compiled loops of fixed filters and of the model check. They see only data that is already private."""
+"""The compiled loops of fixed filters and of the model check. They follow the noise."""
 
 import numpy as np
 from numba import types

@@ -58,8 +58,8 @@ class LinearEstimator:
         if self.estimation.trackers or not self._plants:
             return []
         applying = {
-            "this filter cannot start from an unknown state: it takes the modes that are not stable "
-            "to start at zero, so give initial_state or discard the settling time": any(
+            "this filter cannot start from an unknown state: it takes the modes that are not "
+            "stable to start at zero, so give initial_state or discard the settling time": any(
                 plant.unknown_start and modes_of(plant.model).lasting.size for plant in self._plants
             ),
             "the model is too large to be checked against the data": not can_watch(

@@ -118,9 +118,9 @@ class Tracker:
                 correction += np.outer(gain, turn[row] - H[row] @ correction)
             ahead = dynamics.A[0] @ correction + dynamics.drive[0][:, self.rows]
             yield observer(self.plant.model, Gains(ahead, correction, turn), self.predictor)
-            if (step := step + 1) == next_review(step - 1):
-                if self.has_settled(belief := belief.merged()):
-                    return
+            step += 1
+            if step == next_review(step - 1) and self.has_settled(belief := belief.merged()):
+                return
 
     def to_json(self) -> dict[str, Any]:
         return self.plant.model._asdict() | {

@@ -39,7 +39,7 @@ def cancelling_taps(model: Model) -> Array:
     idle, dynamics = idle_modes(model, model.L)
     polynomials = []
     for row in shown_by(model, idle):
-        seen = observable_rows(dynamics, row[None]) if row.any() else []
+        seen = observable_rows(dynamics, row[None]) if row.any() else np.zeros(0)
         taps = np.poly(seen @ dynamics @ np.transpose(seen)).real if len(seen) else np.ones(1)
         polynomials.append(np.where(np.abs(taps - taps.round()) < 1e-11, taps.round(), taps))
     length = max(map(len, polynomials))

@@ -18,15 +18,14 @@ def describe(
 ) -> str:
     budget, estimator = plan.budget, assembly.estimator
     who = "each participant" if plan.local else "a trusted aggregator"
+    law = ", Laplace" if budget.pure else ""
     lines = {
         "protects": _protected(plan.queries),
         "guarantee": [
             f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g} for each release"
             + (f" of up to {plan.horizon} steps" if plan.horizon else "")
         ],
-        "noise": [
-            f"sigma = {assembly.channel.sigma:.4g}{', Laplace' if budget.pure else ''}, added by {who}"
-        ],
+        "noise": [f"sigma = {assembly.channel.sigma:.4g}{law}, added by {who}"],
         "error": [
             f"predicted RMSE {math.sqrt(estimator.mse):.4g}"
             + (f", lower bound {math.sqrt(lower_bound):.4g}" if lower_bound else ""),

@@ -237,7 +237,7 @@ class StateQuery(BaseQuery, FrozenStateSpace):
         if self.statistic == "sum" or everyone == self._divisor:
             return self
         twin, plant = object.__new__(type(self)), self._share(self._tracked, everyone)
-        vars(twin).update(vars(self), plant=plant, model=plant.model, _divisor=everyone)
+        twin.__dict__.update(vars(self), plant=plant, model=plant.model, _divisor=everyone)
         return twin
 
     def sensitivity(self) -> float:

@@ -96,7 +96,7 @@ def _with_public(
     wanted = [len(front.public) if isinstance(front, SentByOwners) else 0 for front in fronts]
     if (public is None) == any(wanted):
         raise ValueError(
-            f"the queries have {sum(wanted)} public outputs; pass public= exactly when they have some"
+            f"the queries have {sum(wanted)} public outputs; pass public= exactly if they have any"
         )
     rest = np.zeros((0, 1)) if public is None else _in_rows("public", public, sum(wanted))
     for index, front in enumerate(fronts):

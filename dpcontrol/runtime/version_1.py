@@ -27,7 +27,7 @@ def as_first_written(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
     restored = _with_floats(document, keep=_INTEGER_FIELDS | _OPEN_FIELDS)
     if restored.get("stamp"):  # A time, and the number of its step.
         restored["stamp"] = [float(restored["stamp"][0]), restored["stamp"][1]]
-    groups = [
+    groups: list[list[Any]] = [
         [(query, "dt") for query in restored.get("queries", [])],
         [(restored["details"], name) for name in restored.get("details", {})],
         [(ids, at) for _, ids in restored.get("nonlinear_owners", []) for at in range(len(ids))],

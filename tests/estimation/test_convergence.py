@@ -48,10 +48,13 @@ def test_time_varying_filter_and_smoother_are_the_conditional_means(make, budget
 
 
 def test_an_initial_covariance_speeds_convergence_for_free(car, traffic, budget):
-    unsure = dpc.StateQuery(
-        car, traffic.L, private=["position"], bound=100, count=200, initial_covariance=[1e4, 1e4]
+    steady, varying = (
+        dpc.input_perturbation(
+            dpc.StateQuery(car, traffic.L, private=["position"], bound=100, count=200, **start),
+            budget,
+        )
+        for start in ({"initial_state": 0}, {"initial_covariance": [1e4, 1e4]})
     )
-    steady, varying = (dpc.input_perturbation(query, budget) for query in (traffic, unsure))
     assert (varying.sigma, varying.mse) == pytest.approx((steady.sigma, steady.mse))
     assert varying.settling_time < 15 < 60 < steady.settling_time
 

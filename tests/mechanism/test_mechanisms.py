@@ -84,7 +84,11 @@ def test_clipping_turns_a_deviation_and_the_sensitivity_allows_for_it(budget):
     sys = ct.ss(0.5, [[1, 0, 0]], [[1], [1]], [[0, 1, 0], [0, 0, 1]], True)
     difference = np.array([[1, -0.99]])
     plain, clipped = (
-        dpc.Mechanism(dpc.StateQuery(sys, 1, private=[0], bound=1, clip=clip), budget, difference)
+        dpc.Mechanism(
+            dpc.StateQuery(sys, 1, private=[0], bound=1, clip=clip, exact_readings=True),
+            budget,
+            difference,
+        )
         for clip in (None, (-1, 1))
     )
     assert plain.sensitivity == pytest.approx(0.01)
@@ -148,8 +152,10 @@ def test_a_release_holds_no_raw_data(traffic, budget):
     assert released.inputs is None
     assert released.states is None
     arrays = {name for name, value in vars(released).items() if isinstance(value, np.ndarray)}
-    assert arrays == {"t", "y"}
-    assert set(released.to_pandas()) <= {"time", "z[0]", "trace_label"}
+    assert arrays == {"t", "y", "_std"}
+    assert [np.shape(part) for part in released._evidence[:2]] == [(1, 9), (0, 9)]
+    assert released._evidence.channel.std() > 100  # The totals were constant.
+    assert set(released.to_pandas()) == {"time", "z[0]", "z[0]_std", "z[0]_lower", "z[0]_upper"}
 
 
 @pytest.mark.parametrize("steps", [1, 2])
@@ -229,9 +235,8 @@ def test_a_horizon_adds_no_noise_to_a_stable_filter(traffic, budget):
 
 
 def test_repr_says_when_it_relies_on_exact_cancellation(budget):
-    """With any clip, a change may point anywhere, so no combination of readings is amplified."""
     exact, safe = (
-        dpc.design(correlated(private=[2], clip=c), budget) for c in (None, (None, None))
+        dpc.design(correlated(private=[2], exact_readings=flag), budget) for flag in (True, False)
     )
     assert "exactly as C says" in repr(exact)
     assert "exactly as C says" not in repr(safe)

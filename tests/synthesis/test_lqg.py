@@ -129,7 +129,7 @@ def test_the_live_control_is_the_release_of_the_same_step(budget, start):
 
 
 def test_the_stream_runs_the_controller(budget):
-    lqg = private_lqg(users(count=3), budget, 1, 0.5)
+    lqg = private_lqg(users(count=3, initial_state=0), budget, 1, 0.5)
     readings = np.random.default_rng(0).normal(size=(3, 40))
     effect = lqg.stream(rng=1).step(readings) - lqg.stream(rng=1).step(0 * readings)
     system = lqg.controller * lqg.mechanism.prefilters[0]
