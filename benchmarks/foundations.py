@@ -1,9 +1,10 @@
-"""Secure noise, the import, and whether each compiled dependency pays."""
+"""Secure noise, a server's sum, the import, and whether each compiled dependency pays."""
 
 import compileall
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import control as ct
@@ -13,8 +14,13 @@ import opendp.prelude as opendp
 from flint import arb_mat, ctx
 
 import dpcontrol as dpc
+from dpcontrol.core.adjacency import checked_adjacency
+from dpcontrol.core.channel import Source
 from dpcontrol.core.noise.bits import RandomBits
 from dpcontrol.core.noise.calibrated import add_calibrated
+from dpcontrol.core.shares import SharedChannel
+from dpcontrol.core.systems import static
+from dpcontrol.runtime.servers import Server
 
 from .harness import Row, at_least, at_most, best_time, time_ratio
 
@@ -22,7 +28,7 @@ BUDGET = dpc.Budget(1, 1e-5)
 
 
 def run() -> list[Row]:
-    return [*_noise(), *_import(), *_dependencies()]
+    return [*_noise(), *_server(), *_import(), *_dependencies()]
 
 
 def _noise() -> Iterator[Row]:
@@ -43,6 +49,17 @@ def _noise() -> Iterator[Row]:
     )
     note = f"{ours:.3g} against {theirs:.3g} samples a second"
     yield at_least("secure Laplace noise: speed / OpenDP", ours / theirs, 100, note)
+
+
+def _server() -> Iterator[Row]:
+    """A whole step, with its checks and its noise."""
+    adjacency = checked_adjacency(1, 2, np.eye(1), (0, 3))
+    for participants, steps in ((537, 20_000), (10**6, 1)):
+        source = Source(static(np.eye(1)), adjacency, participants)
+        server = Server(SharedChannel([source], BUDGET, None, 2), 0, "", RandomBits())
+        shares = RandomBits().words(participants * steps).reshape(participants, 1, steps)
+        ratio = time_ratio(partial(server.step, shares), partial(shares.sum, axis=0))
+        yield at_most(f"server, {participants} by {steps} shares: time / NumPy's sum", ratio, 2)
 
 
 def _import() -> Iterator[Row]:

@@ -70,33 +70,39 @@ class Channel:
         certified = CertifiedSources(sources, horizon, pure=self.pure)
         self.sources, self.horizon = certified.sources, certified.horizon
         self.width, self.slots = certified.width, certified.slots
-        self.most_steps = certified.most_steps
         self.change = require_change(max(certified.change, least_change))
+        self._plan(certified, budget)
+        self.most_steps = certified.most_steps
 
-        shares = _PURE_SHARES if self.pure else (ROUNDING_SHARE,)
-        for share in shares:
-            try:
-                self._calibrate(certified, budget, share)
-                if all(map(_has_room, self.sources, self.intakes)):
-                    break
-            except DesignError:
-                if share == shares[-1]:
-                    raise
-
-        draws = np.zeros(self.width)
-        for source, rows in zip(sources, self.slots, strict=True):
-            draws[rows] += source.size if local else 0
-        self._draws = np.maximum(draws, 1)
+        self._draws = self._noises_per_row(local)
         self.noise_levels = frozen(self.sigma * np.sqrt(self._draws))
         self._scales = noise_scales(self.noise_levels)
         # A sum of Gaussian noises is one Gaussian noise, but that is not so for Laplace noises.
         self._sums_laplace = self.pure and bool((self._draws > 1).any())
         self._batches = batches(certified.systems, self.slots)
 
+    def _noises_per_row(self, local: bool) -> Array:
+        draws = np.zeros(self.width)
+        for source, rows in zip(self.sources, self.slots, strict=True):
+            draws[rows] += source.size if local else 0
+        return np.maximum(draws, 1)
+
+    def _plan(self, certified: CertifiedSources, budget: Budget) -> None:
+        """Calibrate with the least share for rounding that covers the readings."""
+        shares = _PURE_SHARES if self.pure else (ROUNDING_SHARE,)
+        for share in shares:
+            try:
+                self._calibrate(certified, budget, share)
+                if all(map(_has_room, self.sources, self.intakes)):
+                    return
+            except DesignError:
+                if share == shares[-1]:
+                    raise
+
     def _calibrate(self, certified: CertifiedSources, budget: Budget, share: float) -> None:
         """Set the noise for ``change * (1 + share)``, and keep all rounding within that share."""
         with precision():
-            self.sensitivity = above(arb(self.change) * (1 + share))
+            self.sensitivity = above(arb(self.change) * (1 + arb(share)))
         self.sigma = calibrated_sigma(self.sensitivity, budget)
         self.mu = release_mu(self.sensitivity, self.sigma, budget)
         finest_grid = float(noise_scales(np.array([self.sigma]))[0, 0])
