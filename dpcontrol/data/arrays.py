@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -14,35 +14,56 @@ from ..core.checks import Array, is_exact, unrounded
 
 
 class Kind(NamedTuple):
-    """What one query expects: `size` participants with these signals, called `name` in errors."""
+    """What one query expects: `size` participants with these signals, called `name` in errors.
+
+    A `size` of None is any number. If presence is `hidden`, no error may depend on the rows, so
+    unusable readings are dropped. A `valueless` query counts rows, and needs no column of values.
+    """
 
     name: str
-    size: int
+    size: int | None
     signals: tuple[str, ...]
+    groups: tuple[Hashable, ...] | None = None
+    hidden: bool = False
+    valueless: bool = False
 
 
 class Block(NamedTuple):
-    """(participants, signals, time) readings, perhaps lazy, with any ids and time stamps."""
+    """(participants, signals, time) readings, with any ids and time stamps.
+
+    `values` is an array, a Dask array, or the `Tracks` of a long table, which carry their own ids
+    and groups. `groups` holds indices into `Kind.groups`, and broadcasts to (participants, time).
+    `first_row` is set where a table had row numbers.
+    """
 
     values: Any
     ids: Sequence[Any] | None = None
     stamps: Any = None
+    groups: NDArray[Any] | None = None
+    first_row: int | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.values.shape[2]
 
 
 class Fault(NamedTuple):
-    """Why a reading was refused, and its index."""
+    """Why a reading was refused, and its index. An `id` stands in for the first index."""
 
     cause: str
     participant: int
     signal: int
     step: int
+    id: Any = None
 
     def error(self, kind: Kind, block: Block) -> ValueError:
-        who = self.participant if block.ids is None else repr(block.ids[self.participant])
+        who = self.id
+        if who is None:
+            who = self.participant if block.ids is None else block.ids[self.participant]
         what = f", signal {kind.signals[self.signal]!r}" if len(kind.signals) > 1 else ""
         when = f"step {self.step}" if block.stamps is None else f"time {block.stamps[self.step]}"
         return ValueError(
-            f"{kind.name}: the reading of participant {who}{what} at {when} {self.cause}"
+            f"{kind.name}: the reading of participant {who!r}{what} at {when} {self.cause}"
         )
 
 
@@ -53,6 +74,7 @@ MISSING = (
 INFINITE = "is infinite, and readings must be finite; correct it, or mark it as missing with NaN"
 NOT_A_NUMBER = "is text or another object, not a number; convert it, or mark it as missing with NaN"
 INEXACT = "does not fit double precision exactly; convert the readings to float64 first"
+UNGROUPED = "is in none of the query's groups; list its group in groups=, or leave the reading out"
 
 
 def is_lazy(data: Any) -> bool:
@@ -108,6 +130,8 @@ def with_time_axis(array: Any, kind: Kind) -> Any:
     if steps == 0:
         raise ValueError(f"{kind.name} is empty: it has no time steps")
     if steps > 0:
+        if size is None:
+            size = leading[0] if len(leading) == 2 or (leading and signals == 1) else 1
         if leading == (size, signals):
             return array
         if leading == (size,) and signals == 1:
@@ -130,20 +154,24 @@ def by_label(values: Any, labels: Any, kind: Kind) -> Any:
 def is_one_step(shape: tuple[int, ...], kind: Kind) -> bool:
     """Whether `shape` is (participants, signals), with or without its axes of length one."""
     size, signals = full = kind.size, len(kind.signals)
+    if size is None:
+        flat = len(shape) < 2 and (signals == 1 or shape in ((0,), (signals,)))
+        return flat or shape[1:] == (signals,)
     return shape == full or (1 in full and (shape or (1,)) == (size * signals,))
 
 
 def _shape_problem(shape: tuple[int, ...], kind: Kind) -> str:
-    size, signals = kind.size, len(kind.signals)
+    size, signals = "any" if kind.size is None else kind.size, len(kind.signals)
     leading = (size,) if signals == 1 else (size, signals)
     layout = "participants, time" if signals == 1 else "participants, signals, time"
     wanted = f"({layout}) = ({', '.join(map(str, leading))}, time)"
     problem = f"{kind.name} has shape {shape}, but must be {wanted}"
     if any(length != length for length in shape):
         return f"{problem}; call compute_chunk_sizes() on a Dask array of unknown shape"
-    if len(shape) >= 2 and shape[0] != size and size in shape[1:]:
+    miscounted = len(shape) >= 2 and kind.size not in (None, shape[0])
+    if miscounted and size in shape[1:]:
         return f"{problem}; it looks transposed, so put participants first and time last"
-    if len(shape) >= 2 and shape[0] != size:
+    if miscounted:
         return f"{problem}: it has {shape[0]} participants, but the query has count={size}"
     return f"{problem}; put participants first and time last"
 
@@ -181,6 +209,31 @@ def _as_float(item: Any) -> float | str:
     if isinstance(item, np.floating) and np.isfinite(item) and float(item) != item:
         return INEXACT
     return float(item)
+
+
+def usable_floats(values: NDArray[Any]) -> Array:
+    """Like `as_floats`, but whatever is no finite number is a gap, and nothing is refused.
+
+    Text is parsed, since one stray word in a file turns everyone's readings into text.
+    """
+    cells = np.asarray(np.ma.getdata(values))
+    with np.errstate(all="ignore"):
+        if cells.dtype.kind in "OUST":
+            floats = np.fromiter(map(_float_or_nan, cells.flat), float, cells.size)
+        else:
+            floats = cells.astype(float, order="C")
+    floats = floats.reshape(cells.shape)
+    floats[np.isinf(floats) | np.ma.getmask(values)] = np.nan
+    return floats
+
+
+def _float_or_nan(item: Any) -> float:
+    if not isinstance(item, str | numbers.Real | Decimal | np.bool_):
+        return np.nan
+    try:
+        return float(item)
+    except (ValueError, TypeError, OverflowError):
+        return np.nan
 
 
 def first_fault(cause: str, refused: NDArray[np.bool_]) -> Fault:

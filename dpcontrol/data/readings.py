@@ -6,18 +6,30 @@ from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.checks import Array, finite_array
 from .arrays import Block, Kind, as_array, by_label, is_lazy, with_time_axis
-from .stamps import check_period, seconds
+from .forms import is_table, is_xarray
+from .inputs import read_inputs
+from .labels import key_order, read_groups
+from .rows import Rows, absent_ids, as_block
+from .stamps import grid_of, seconds
+from .times import Bins, as_stamps
+
+__all__ = ["Request", "common_stamps", "fill_values", "per_query", "read_block", "read_inputs"]
 
 
-class LongColumns(NamedTuple):
-    """The columns of a long table, or three Nones."""
+class Request(NamedTuple):
+    """How one query's data is to be read. With `may_lack`, readings that are not there are gaps."""
 
+    dt: float | bool
+    may_lack: bool = False
     id: Hashable = None
     time: Hashable = None
     value: Any = None
+    bins: Bins | None = None
+    group: Any = None
 
 
 def per_query(data: Any, kinds: Sequence[Kind], listed: bool) -> Sequence[Any]:
@@ -25,7 +37,7 @@ def per_query(data: Any, kinds: Sequence[Kind], listed: bool) -> Sequence[Any]:
     is_list = isinstance(data, list | tuple)
     if len(kinds) == 1:
         # For a single participant, [readings] and readings are the same array.
-        wrapped = is_list and len(data) == 1 and (listed or kinds[0].size > 1)
+        wrapped = is_list and len(data) == 1 and (listed or (kinds[0].size or 0) > 1)
         return data if wrapped else [data]
     if is_list or ((isinstance(data, np.ndarray) or is_lazy(data)) and data.ndim):
         if len(data) == len(kinds):
@@ -38,26 +50,55 @@ def per_query(data: Any, kinds: Sequence[Kind], listed: bool) -> Sequence[Any]:
     )
 
 
-def read_block(data: Any, kind: Kind, columns: LongColumns, may_lack: bool) -> Block:
-    if type(data) is np.ndarray and columns == (None, None, None):
-        return Block(with_time_axis(data, kind))
-    pandas = sys.modules.get("pandas")
-    is_table = pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
-    if columns != (None, None, None):
-        if not is_table or data.ndim != 2 or any(column is None for column in columns):
-            raise ValueError("id, time and value go together, and name columns of a DataFrame")
-        from .tables import from_long
+def read_block(data: Any, kind: Kind, request: Request) -> Block:
+    dt, may_lack, id, time, value, bins, group = request
+    tabular = type(data) is not np.ndarray and is_table(data)
+    if tabular and kind.hidden and bins is None:
+        raise ValueError(
+            f"{kind.name} is a table, and with count=None even its first and last time are "
+            "private; pass timepts=, the public times of the steps to release"
+        )
+    if tabular and id is not None and time is not None:
+        return _from_long(data, kind, request)
+    if is_xarray(data):
+        from .wide import from_xarray
 
-        block = from_long(data, kind, *columns, may_lack)
-    elif is_table:
-        from .tables import from_wide
+        block = from_xarray(data, kind, id, time, value, may_lack)
+    elif id is not None or value is not None or (time is not None and not tabular):
+        raise ValueError(
+            "id, time and value go together, and name columns of a long table, such as a DataFrame"
+        )
+    elif tabular:
+        from .wide import from_wide
 
-        block = from_wide(data, kind)
-    elif isinstance(data, ct.TimeResponseData):
-        block = Block(_outputs(data, kind), None, _times(data))
-    elif isinstance(data, list | tuple) and data and isinstance(data[0], ct.TimeResponseData):
-        block = _from_responses(data, kind)
-    elif isinstance(data, list | tuple) and data and hasattr(data[0], "iloc"):
+        block = from_wide(data, kind, time, may_lack)
+    else:
+        block = from_array(data, kind)
+    if group is not None:
+        ids = range(block.values.shape[0]) if block.ids is None else block.ids
+        block = block._replace(groups=read_groups(group, ids, block.steps, kind))
+    if block.ids is not None:
+        block = _in_key_order(block, kind)
+    if bins is not None:
+        return _on_timepts(block, kind, request, bins)
+    return _padded(_on_grid(block, kind, dt, may_lack), kind)
+
+
+def _from_long(table: Any, kind: Kind, request: Request) -> Block:
+    from .long import from_long, layout_of
+
+    layout = layout_of(table, kind, request.id, request.time, request.value, request.group)
+    return from_long(table, layout, request.dt, request.bins, request.may_lack)
+
+
+def from_array(data: Any, kind: Kind) -> Block:
+    """An array, nested lists or responses."""
+    listed = isinstance(data, list | tuple) and len(data) > 0
+    if isinstance(data, ct.TimeResponseData):
+        values, times = _outputs(data, kind), data.t
+    elif listed and isinstance(data[0], ct.TimeResponseData):
+        values, times = _from_responses(data, kind), data[0].t
+    elif listed and any(is_table(each) or is_xarray(each) for each in data):
         raise TypeError(
             f"{kind.name} is a list of tables or series; join them into one table with "
             "pandas.concat(..., axis=1), so that their time stamps line up"
@@ -67,8 +108,8 @@ def read_block(data: Any, kind: Kind, columns: LongColumns, may_lack: bool) -> B
             f"{kind.name} must be an array, a table or a response, got {type(data).__name__}"
         )
     else:
-        block = Block(as_array(data, kind.name))
-    return Block(with_time_axis(block.values, kind), block.ids, block.stamps)
+        values, times = as_array(data, kind.name), None
+    return Block(with_time_axis(values, kind), None, times)
 
 
 def _outputs(response: ct.TimeResponseData, kind: Kind) -> Any:
@@ -77,15 +118,7 @@ def _outputs(response: ct.TimeResponseData, kind: Kind) -> Any:
     return by_label(values, response.output_labels, kind)
 
 
-def _times(response: ct.TimeResponseData) -> Any:
-    if response.t.dtype.kind in "iuf":
-        return response.t
-    import pandas as pd
-
-    return pd.Index(response.t)
-
-
-def _from_responses(responses: Sequence[Any], kind: Kind) -> Block:
+def _from_responses(responses: Sequence[Any], kind: Kind) -> Any:
     for index, response in enumerate(responses):
         is_response = isinstance(response, ct.TimeResponseData)
         if not (is_response and np.array_equal(response.t, responses[0].t)):
@@ -95,25 +128,123 @@ def _from_responses(responses: Sequence[Any], kind: Kind) -> Block:
             )
     outputs = [_outputs(response, kind) for response in responses]
     outputs = [each[0] if each.ndim == 3 and len(each) == 1 else each for each in outputs]
-    return Block(as_array(outputs, kind.name), None, _times(responses[0]))
+    return as_array(outputs, kind.name)
 
 
-def common_stamps(blocks: Sequence[Block], kinds: Sequence[Kind], dt: float | bool) -> Any:
-    """The time stamps that all blocks share, or None if none has any."""
-    if len(blocks) == 1 and blocks[0].stamps is None:
-        return None
-    steps, stamps = blocks[0].values.shape[2], None
-    for block, kind in zip(blocks, kinds, strict=True):
-        if block.values.shape[2] != steps:
+def _in_key_order(block: Block, kind: Kind) -> Block:
+    """The order of the columns must not decide whose state is whose."""
+    assert block.ids is not None
+    order = key_order(block.ids, kind.name, "column")
+    if (np.diff(order) == 1).all():
+        return block
+    return block._replace(
+        values=block.values[order],
+        ids=[block.ids[place] for place in order.tolist()],
+        groups=None if block.groups is None else block.groups[order],
+    )
+
+
+def _on_grid(block: Block, kind: Kind, dt: float | bool, may_lack: bool) -> Block:
+    """Put the steps in order, with gaps for those at which no one reported."""
+    if not block.steps:
+        raise ValueError(f"{kind.name} is empty: it has no time steps")
+    if block.stamps is None:
+        if block.first_row and dt == 1:
+            return block._replace(stamps=block.first_row + np.arange(block.steps))
+        return block
+    stamps = as_stamps(block.stamps, f"the index of {kind.name}")
+    order = np.argsort(stamps, kind="stable")
+    in_order = bool((np.diff(order) == 1).all())
+    grid = grid_of(
+        stamps if in_order else stamps[order], dt, kind.name, may_lack or kind.size is None
+    )
+    if in_order and len(grid.stamps) == block.steps:
+        return block._replace(stamps=stamps)
+    sources = np.full(len(grid.stamps), -1)
+    sources[grid.places] = order
+    groups = block.groups
+    if groups is not None and groups.shape[1] > 1:
+        groups = groups[:, sources]
+    return block._replace(
+        values=_picked(block.values, sources, axis=2), stamps=grid.stamps, groups=groups
+    )
+
+
+def _padded(block: Block, kind: Kind) -> Block:
+    """Add gaps for the participants of a fixed count who have no column."""
+    found = block.values.shape[0]
+    if kind.size is None or found == kind.size:
+        return block
+    sources = np.append(np.arange(found), np.full(kind.size - found, -1))
+    groups = block.groups
+    if groups is not None:
+        groups = np.vstack([groups, np.full((kind.size - found, groups.shape[1]), -1)])
+    ids = [*(block.ids or ()), *absent_ids(found, kind.size)]
+    return block._replace(values=_picked(block.values, sources, axis=0), ids=ids, groups=groups)
+
+
+def _picked(values: Any, sources: NDArray[np.intp], axis: int) -> Any:
+    """`values` at `sources` along `axis`, masked where the source is -1."""
+    if sources.min() < 0:
+        module = sys.modules["dask.array"] if is_lazy(values) else np
+        gap = np.ma.MaskedArray(np.zeros((), values.dtype), True)
+        gaps = np.ma.resize(gap, (*values.shape[:axis], 1, *values.shape[axis + 1 :]))
+        values = (module if is_lazy(values) else np.ma).concatenate([values, gaps], axis=axis)
+    return values[(*[slice(None)] * axis, sources)]
+
+
+def _on_timepts(block: Block, kind: Kind, request: Request, bins: Bins) -> Block:
+    """Average over each step what has times of its own; `timepts` only names the other steps."""
+    times = block.stamps
+    if times is None and kind.hidden and block.first_row is not None:
+        # How many rows there are is private, so it cannot be compared with timepts.
+        if not isinstance(bins.stamps, np.ndarray):
+            raise ValueError(f"{kind.name} needs an index or a column of times, as timepts has")
+        times = (block.first_row + np.arange(block.steps)) * float(request.dt)
+    if times is None:
+        if block.steps != len(bins.stamps):
             raise ValueError(
-                f"{kind.name} has {block.values.shape[2]} time steps, but {kinds[0].name} has "
+                f"{kind.name} has {block.steps} steps and no time stamps, but timepts has "
+                f"{len(bins.stamps)} times; give one for each step"
+            )
+        return _padded(block._replace(stamps=bins.stamps), kind)
+    from .long import with_values
+
+    step, ticks = bins.locate(times, kind.hidden, f"the index of {kind.name}")
+    inside, size = np.flatnonzero(step >= 0), block.values.shape[0]
+    values, groups = block.values[:, :, inside], block.groups
+    values = values.compute() if is_lazy(values) else values
+    if groups is not None:
+        groups = np.broadcast_to(groups, (size, block.steps))[:, inside].ravel()
+    rows = Rows(
+        range(size) if block.ids is None else block.ids,
+        np.repeat(np.arange(size), len(inside)),
+        np.tile(step[inside], size),
+        np.empty((size * len(inside), 0)),
+        groups,
+        np.tile(ticks[inside], size),
+    )
+    columns = [values[:, signal].ravel() for signal in range(len(kind.signals))]
+    found = with_values(rows, columns, kind, bins.stamps)
+    return as_block(found, kind, bins.stamps, request.may_lack)
+
+
+def common_stamps(blocks: Sequence[Block], kinds: Sequence[Kind]) -> Any:
+    """The time stamps that all blocks share, or None if none has any."""
+    if len(blocks) == 1:
+        return blocks[0].stamps
+    steps, stamps = blocks[0].steps, None
+    first_row = next((block.first_row for block in blocks if block.first_row), None)
+    for block, kind in zip(blocks, kinds, strict=True):
+        if block.steps != steps:
+            raise ValueError(
+                f"{kind.name} has {block.steps} time steps, but {kinds[0].name} has "
                 f"{steps}; give all the same steps"
             )
-        if block.stamps is None:
-            continue
-        if stamps is None:
-            check_period(stamps := block.stamps, dt, kind.name)
-        elif not np.array_equal(seconds(stamps), seconds(block.stamps)):
+        stamps = block.stamps if stamps is None else stamps
+        if block.first_row not in (None, 0, first_row) or not (
+            block.stamps is None or np.array_equal(seconds(stamps), seconds(block.stamps))
+        ):
             raise ValueError(
                 f"{kind.name} has other time stamps than the data before it; align them"
             )
@@ -134,21 +265,3 @@ def fill_values(missing: Any, kinds: Sequence[Kind]) -> list[Array | None]:
     if any(values.shape not in ((), (len(kind.signals),)) for kind in kinds):
         raise ValueError(f"missing must be one number, or one for each signal, got {missing!r}")
     return [np.broadcast_to(values, len(kind.signals)) for kind in kinds]
-
-
-def read_inputs(inputs: Any, known: int, steps: int) -> Array:
-    """The known public inputs as (inputs, time)."""
-    if inputs is None and not known:
-        return np.zeros((0, steps))
-    if inputs is None or not known:
-        raise ValueError(
-            f"the queries have {known} known inputs; pass inputs= exactly when they have some"
-        )
-    if hasattr(inputs, "iloc"):
-        inputs = inputs.sort_index().to_numpy().T if steps > 1 else inputs.to_numpy().T
-    values = finite_array("inputs", inputs)
-    if values.shape == (known, steps) or (values.size == known * steps and 1 in (known, steps)):
-        return values.reshape(known, steps)
-    raise ValueError(
-        f"inputs has shape {values.shape}, but must be (inputs, time) = {known, steps}"
-    )

@@ -3,17 +3,16 @@
 The sums are exact, so no order or chunking can change a bit of the result.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..core.adjacency import fill_gaps
 from ..core.checks import Array
 from .arrays import INFINITE, MISSING, Fault, as_floats, first_fault, is_lazy
+from .tracks import TILE_READINGS, Tile, Tracks, merged_lazily
 
 _DOUBLE = np.dtype(float)
-_TILE_READINGS = 2**17
-_MERGED_AT_ONCE = 8
 
 
 class Adder(Protocol):
@@ -39,8 +38,14 @@ def add_totals(values: Any, adder: Adder, fill: Array | None, totals: Array) -> 
         totals[...] = 0  # Go again in tiles, to find the place.
     if is_lazy(values):
         return _add_lazy(values, adder, fill, totals)
+    if isinstance(values, Tracks):
+        part = values.fold(_Summing(adder, fill, totals.shape, totals.dtype))
+        if isinstance(part, Fault):
+            return part
+        adder.merge(part, totals)
+        return None
 
-    rows = max(_TILE_READINGS // values[0].size, 1)
+    rows = max(TILE_READINGS // (values.shape[1] * values.shape[2]), 1)
     for first in range(0, len(values), rows):
         tile = filled_floats(values[first : first + rows], fill)
         if not isinstance(tile, Fault):
@@ -51,8 +56,32 @@ def add_totals(values: Any, adder: Adder, fill: Array | None, totals: Array) -> 
     return None
 
 
+class _Summing(NamedTuple):
+    """`add_totals` as a `Folder`."""
+
+    adder: Adder
+    fill: Array | None
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def start(self) -> Array:
+        return np.zeros(self.shape, self.dtype)
+
+    def add(self, total: Array, tile: Tile) -> Fault | None:
+        span = slice(tile.first, tile.first + tile.values.shape[2])
+        part, before = np.zeros_like(total[..., span]), total[..., span].copy()
+        if fault := add_totals(tile.values, self.adder, self.fill, part):
+            return fault
+        self.adder.merge(part, before)
+        total[..., span] = before
+        return None
+
+    def merge(self, part: Array, total: Array) -> None:
+        self.adder.merge(part, total)
+
+
 def filled_floats(values: Any, fill: Array | None) -> Array | Fault:
-    floats = as_floats(values)
+    floats = as_floats(values if isinstance(values, np.ndarray) else values.compute())
     return floats if fill is None or isinstance(floats, Fault) else fill_gaps(floats, fill)
 
 
@@ -84,12 +113,7 @@ def _add_lazy(values: Any, adder: Adder, fill: Array | None, totals: Array) -> F
             dask.delayed(_chunk_totals)(chunks[index, 0, column], adder, fill, row, step)
             for index, row in enumerate(first_rows[:-1])
         ]
-        while len(parts) > 1:
-            parts = [
-                dask.delayed(_merged)(adder, *parts[first : first + _MERGED_AT_ONCE])
-                for first in range(0, len(parts), _MERGED_AT_ONCE)
-            ]
-        columns.append(parts[0])
+        columns.append(merged_lazily(parts, adder))
     for step, part in zip(first_steps, dask.compute(*columns), strict=False):
         if isinstance(part, Fault):
             return part
@@ -106,13 +130,3 @@ def _chunk_totals(
     if fault is None:
         return totals
     return fault._replace(participant=row + fault.participant, step=step + fault.step)
-
-
-def _merged(adder: Adder, *parts: Array | Fault) -> Array | Fault:
-    totals = None
-    for part in parts:
-        if isinstance(part, Fault):
-            return part
-        totals = np.zeros(part.shape) if totals is None else totals
-        adder.merge(part, totals)
-    return parts[0] if totals is None else totals

@@ -1,0 +1,159 @@
+"""Columns of any table library, through Narwhals, in the one form that the readers take.
+
+That form is pandas', which alone has all that labels and dates need.
+"""
+
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import narwhals as nw
+import numpy as np
+from numpy.typing import NDArray
+
+try:
+    import pandas as pd
+except ImportError:
+    raise ImportError("reading tables and dates needs pandas; install it") from None
+
+T = TypeVar("T")
+
+
+def guarded(read: Callable[[], T], name: str) -> T:
+    """Run a table library's code, whose own errors may quote a reading."""
+    try:
+        return read()
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = type(error).__name__
+    raise ValueError(
+        f"{name} could not be read ({cause}); the library's message may show readings, so to "
+        "see it, compute or collect the table yourself"
+    )
+
+
+def is_dask(table: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(table, module.DataFrame | module.Series)
+
+
+def is_dataset(table: Any) -> bool:
+    module = sys.modules.get("pyarrow.dataset")
+    return module is not None and isinstance(table, module.Dataset)
+
+
+def is_deferred(table: Any) -> bool:
+    """Whether the rows of `table` are yet to be read."""
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return False
+    return is_dask(table) or is_dataset(table) or not hasattr(table, "__len__")
+
+
+def column_names(table: Any, name: str) -> list[Hashable]:
+    """The columns, and any named levels of the index."""
+    if is_dask(table):
+        table = table._meta
+    if isinstance(table, pd.DataFrame | pd.Series):
+        columns = table.columns.tolist() if table.ndim == 2 else [series_name(table)]
+        return columns + [each for each in table.index.names if each not in (None, *columns)]
+    if is_dataset(table):
+        return table.schema.names
+    return guarded(lambda: list(_wrapped(table).collect_schema().names()), name)
+
+
+def series_name(series: Any) -> Hashable:
+    return 0 if series.name is None else series.name
+
+
+def to_pandas(table: Any, name: str, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
+    """All of a table, or these of its `column_names`, with every value kept exactly."""
+    if is_dask(table):
+        rows = guarded(table.compute, name)
+        numbered = rows.index.name is None and rows.index.dtype.kind == "i"
+        # Without divisions, each partition may number its own rows.
+        restarts = numbered and not table.known_divisions and rows.index.has_duplicates
+        table = rows.reset_index(drop=True) if restarts else rows
+    if isinstance(table, pd.Series):
+        table = table.to_frame(series_name(table))
+    if not isinstance(table, pd.DataFrame):
+        return guarded(lambda: _converted(table, columns), name)
+    if columns is None:
+        return table
+    own, level = table.columns.tolist(), table.index.get_level_values
+    return _frame(
+        columns,
+        [table.iloc[:, own.index(each)] if each in own else level(each) for each in columns],
+    )
+
+
+def _frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame:
+    plain = [each.array if isinstance(each, pd.Series | pd.Index) else each for each in columns]
+    frame = pd.DataFrame(dict(enumerate(plain)), copy=False)
+    frame.columns = pd.Index(list(names), dtype=object, tupleize_cols=False)
+    return frame
+
+
+def _wrapped(table: Any) -> Any:
+    if type(table).__name__ == "RecordBatch":
+        table = sys.modules["pyarrow"].Table.from_batches([table])
+    wrapped = nw.from_native(table, allow_series=True)
+    return wrapped.to_frame() if isinstance(wrapped, nw.Series) else wrapped
+
+
+def _converted(table: Any, columns: Sequence[Any] | None) -> pd.DataFrame:
+    frame = _wrapped(table.to_table(columns) if is_dataset(table) else table)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    names = frame.columns if columns is None else columns
+    return _frame(names, [_column(frame.get_column(each)) for each in names])
+
+
+def _column(series: nw.Series[Any]) -> Any:
+    dtype = series.dtype
+    if dtype.is_float():
+        return series.to_numpy()
+    if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
+        if not series.null_count():
+            return series.to_numpy()
+        # As floats, large ids would run together.
+        return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
+    if dtype in (nw.Datetime, nw.Date, nw.Duration):
+        stamps, zone = pd.Index(series.to_numpy()), getattr(dtype, "time_zone", None)
+        return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
+    if dtype in (nw.String, nw.Categorical, nw.Enum) and series.null_count() < len(series):
+        text = series.cast(nw.String)
+        labels = text.drop_nulls().unique().to_list()
+        codes = text.fill_null(labels[0]).replace_strict(
+            labels, list(range(len(labels))), return_dtype=nw.Int32
+        )
+        codes = np.where(text.is_null().to_numpy(), -1, codes.to_numpy())
+        return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object), validate=False)
+    return np.fromiter(series.to_list(), object, len(series))
+
+
+def cells(column: pd.Series, name: str) -> NDArray[Any]:
+    """A column of readings in a NumPy type that holds them exactly, masked where they are null."""
+    dtype = column.dtype
+    if dtype.kind in "Mmc":
+        raise TypeError(
+            f"{name} must hold real numbers, but its column {column.name!r} holds {dtype}"
+        )
+    if isinstance(dtype, np.dtype):
+        return column.to_numpy()
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
+        values = column.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return np.ma.MaskedArray(values, column.isna().to_numpy())
+    return column.astype(object).to_numpy()
+
+
+def factorized(column: Any) -> tuple[NDArray[Any], pd.Index]:
+    """For each row the index of its label, or -1 for a null; and the distinct labels."""
+    try:
+        codes, labels = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # Lists and the like.
+        texts = pd.Series([str(each) for each in column], dtype=object)
+        codes, labels = pd.factorize(texts.mask(np.asarray(pd.isna(column))))
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.categories[labels.codes]
+    return codes, labels

@@ -1,0 +1,167 @@
+"""Long tables, which have a row for each reading."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .arrays import INFINITE, UNGROUPED, Block, Fault, Kind, as_floats, first_fault, usable_floats
+from .frames import cells, column_names, factorized, series_name, to_pandas
+from .labels import UNLISTED, group_codes, is_blank, is_mapping, mapped_groups, match_names
+from .rows import Rows, as_block
+from .stamps import Grid, grid_of
+from .times import Bins, as_stamps
+from .tracks import participant_key
+
+
+class Layout(NamedTuple):
+    """Which columns hold what. `group` is a column, or a mapping from ids."""
+
+    kind: Kind
+    id: Hashable
+    time: Hashable
+    values: tuple[Hashable, ...]
+    group: Any
+
+    @property
+    def columns(self) -> list[Hashable]:
+        group = None if is_mapping(self.group) else self.group
+        named = (self.id, self.time, *self.values, group)
+        return list(dict.fromkeys(each for each in named if each is not None))
+
+    @property
+    def time_name(self) -> str:
+        return f"column {self.time!r} of {self.kind.name}"
+
+    def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
+        return frame.iloc[:, self.columns.index(name)]
+
+    def distinct_times(self, frame: pd.DataFrame) -> tuple[NDArray[Any], Any]:
+        """Stamps, and each row's place among them."""
+        codes, labels = factorized(self.column(frame, self.time))
+        return codes, as_stamps(labels, self.time_name, codes)
+
+    def binned(self, frame: pd.DataFrame, bins: Bins) -> Rows:
+        step, ticks = bins.locate(self.column(frame, self.time), self.kind.hidden, self.time_name)
+        return self.rows(frame, bins.stamps, step, ticks)
+
+    def rows(
+        self, frame: pd.DataFrame, stamps: Any, step: NDArray[Any], ticks: NDArray[Any] | None
+    ) -> Rows:
+        """The rows of `frame`, which has `columns`, given the step of each or -1 for none."""
+        kind = self.kind
+        ids, who = participants(self.column(frame, self.id))
+        if not kind.hidden and who.min(initial=0) < 0:
+            raise ValueError(
+                f"{kind.name} has no {self.id!r} in row {int(who.argmin())}; fill it in "
+                "(pandas reads the text NA as missing unless keep_default_na=False)"
+            )
+        group = None
+        if is_mapping(self.group):
+            group = np.append(mapped_groups(self.group, ids, kind), UNLISTED)[who]
+        elif self.group is not None:
+            codes, names = factorized(self.column(frame, self.group))
+            group = group_codes([*names.tolist(), None], kind)[codes]
+        columns = [cells(self.column(frame, name), kind.name) for name in self.values]
+        rows = Rows(ids, who, step, np.empty((len(who), 0)), group, ticks)
+        return with_values(rows, columns or [np.ones(len(who))], kind, stamps)
+
+
+def layout_of(table: Any, kind: Kind, id: Any, time: Any, value: Any, group: Any) -> Layout:
+    names = column_names(table, kind.name)
+    if value is None and getattr(table, "ndim", 2) == 1:
+        value = series_name(table)
+    elif value is None and not kind.valueless:
+        if not all(signal in names for signal in kind.signals):
+            raise ValueError(f"value must name the column of {kind.name} that holds the readings")
+        value = list(kind.signals)
+    values = [] if value is None else [value]
+    if isinstance(value, list | pd.Index) or (isinstance(value, tuple) and value not in names):
+        values = list(value)
+    if value is not None and len(values) != len(kind.signals):
+        raise ValueError(
+            f"value must list one column for each of the signals {list(kind.signals)}, "
+            f"got {value!r}"
+        )
+    if not all(isinstance(each, Hashable) for each in (id, time, *values)) or not (
+        isinstance(group, Hashable) or is_mapping(group)
+    ):
+        raise TypeError(f"id, time, value and group must be names of columns of {kind.name}")
+    if values:
+        values = [values[place] for place in match_names(values, kind.signals, "value")]
+    if len(set(values)) < len(values):
+        raise ValueError(f"value names a column twice, in {values}; each signal needs its own")
+    layout = Layout(kind, id, time, tuple(values), group)
+    for column in layout.columns:
+        if names.count(column) != 1:
+            raise ValueError(f"{kind.name} must have exactly one column {column!r}")
+    return layout
+
+
+def participants(column: Any) -> tuple[list[Any], NDArray[Any]]:
+    """The ids in the order of their keys, and each row's place among them, or -1 for a null."""
+    codes, labels = factorized(column)
+    found = labels.tolist()
+    keys = [None if is_blank(id) else participant_key(id) for id in found]
+    ids = {key: id for key, id in zip(keys, found, strict=True) if key is not None}
+    places = {key: place for place, key in enumerate(sorted(ids))}
+    moved = np.array([places.get(key, -1) for key in (*keys, None)], np.int32)  # type: ignore[arg-type]
+    return [ids[key] for key in places], moved[codes]
+
+
+def with_values(rows: Rows, columns: list[NDArray[Any]], kind: Kind, stamps: Any) -> Rows:
+    """Give `rows` a column of readings for each signal, and drop or refuse what is unusable."""
+    chosen = rows.ticks is not None or kind.hidden
+    if chosen and not (inside := (rows.step >= 0) & (rows.who >= 0)).all():
+        rows, columns = rows.take(inside), [column[inside] for column in columns]
+
+    def refuse(fault: Fault, signal: int) -> ValueError:
+        row = fault.participant
+        placed = Fault(fault.cause, rows.who[row], signal, rows.step[row])
+        return placed.error(kind, Block(None, rows.ids, stamps))
+
+    signals = []
+    for signal, column in enumerate(columns):
+        floats: Any = column[:, None, None]
+        if kind.hidden:
+            floats = usable_floats(floats)
+        elif type(floats) is not np.ndarray or floats.dtype != np.dtype(float):
+            floats = as_floats(floats)
+        if isinstance(floats, Fault):
+            raise refuse(floats, signal)
+        if (infinite := np.isinf(floats)).any():
+            raise refuse(first_fault(INFINITE, infinite), signal)
+        signals.append(floats[:, 0])
+    rows = rows._replace(values=signals[0] if len(signals) == 1 else np.hstack(signals))
+    if not chosen and rows.group is None:
+        return rows
+    kept = ~np.isnan(rows.values).any(axis=1)
+    if rows.group is not None:
+        if not kind.hidden and (ungrouped := kept & (rows.group < 0)).any():
+            raise refuse(first_fault(UNGROUPED, ungrouped[:, None, None]), 0)
+        kept &= rows.group >= 0
+    return rows.only(kept) if chosen else rows
+
+
+def grid_for(stamps: Any, kind: Kind, dt: float | bool, may_lack: bool) -> tuple[Any, Grid]:
+    """The sorted stamps that occur in a table, and their steps."""
+    if not len(stamps):
+        raise ValueError(f"{kind.name} is empty: it has no time steps; name them in timepts=")
+    known = pd.Index(stamps).unique().sort_values()
+    sorted_stamps = known.to_numpy() if isinstance(stamps, np.ndarray) else known
+    return known, grid_of(sorted_stamps, dt, kind.name, may_lack or kind.size is None)
+
+
+def from_long(
+    table: Any, layout: Layout, dt: float | bool, bins: Bins | None, may_lack: bool
+) -> Block:
+    kind = layout.kind
+    frame = to_pandas(table, kind.name, layout.columns)
+    if bins is not None:
+        return as_block(layout.binned(frame, bins), kind, bins.stamps, may_lack)
+    codes, stamps = layout.distinct_times(frame)
+    known, grid = grid_for(stamps, kind, dt, may_lack)
+    step = grid.places[known.get_indexer(stamps)].astype(np.int32)[codes]
+    return as_block(layout.rows(frame, grid.stamps, step, None), kind, grid.stamps, may_lack)

@@ -1,0 +1,75 @@
+"""All the readings of each participant, whatever their times, for statistics of the values."""
+
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .arrays import Block, Fault, Kind, as_array, check_type, usable_floats
+from .forms import is_table, is_xarray
+from .labels import key_order
+from .readings import from_array
+from .rows import Rows, ranked, tiles_of
+from .tracks import Folder, fold_tiles, fold_tracks
+
+T = TypeVar("T")
+
+_ANYONE = Kind("data", None, ("reading",), hidden=True)
+
+
+def fold_readings(data: Any, folder: Folder[T], *, id: Hashable = None, value: Any = None) -> T:
+    """The total of `folder` over tiles of (participants, 1, readings), padded with NaN.
+
+    Participants are the ids of a long table, the columns of a wide one, or the first axis of an
+    array. Unusable readings are dropped, and no error depends on the rows.
+    """
+    if is_xarray(data):
+        from .wide import from_xarray
+
+        block = from_xarray(data, _ANYONE, id, None, value, False)
+    elif is_table(data) and id is not None:
+        return _fold_long(data, folder, id, value)
+    elif id is not None or value is not None:
+        raise ValueError("id and value go together, and name columns of a long table")
+    elif is_table(data):
+        from .wide import from_wide
+
+        block = from_wide(data, _ANYONE, None, False)
+    elif isinstance(data, list | tuple) and all(
+        isinstance(row, list | tuple | np.ndarray) for row in data
+    ):
+        return _fold_rows(_ragged(data), folder)
+    elif hasattr(data, "shape") or (isinstance(data, list | tuple) and np.isscalar(data[0])):
+        values = as_array(data, "data")
+        check_type(values, _ANYONE)
+        if not values.ndim or any(length != length for length in values.shape):
+            raise ValueError("data must be an array of known shape, with participants first")
+        block = Block(values.reshape(len(values), 1, int(np.prod(values.shape[1:]))))
+    else:
+        block = from_array(data, _ANYONE)
+    if block.ids is not None:
+        key_order(block.ids, "data", "column")
+    return fold_tracks(block, _ANYONE, folder) if block.steps else folder.start()
+
+
+def _ragged(tracks: Any) -> Rows:
+    floats = [usable_floats(np.ma.ravel(as_array(track, "data"))) for track in tracks]
+    who = np.repeat(np.arange(len(floats)), [len(track) for track in floats] or 0)
+    values = np.concatenate([np.empty(0), *floats])
+    return Rows(range(len(floats)), who, who, values[:, None]).only(~np.isnan(values))
+
+
+def _fold_long(table: Any, folder: Folder[T], id: Hashable, value: Any) -> T:
+    from .frames import to_pandas
+    from .long import layout_of
+
+    layout = layout_of(table, _ANYONE, id, None, value, None)
+    frame = to_pandas(table, "data", layout.columns)
+    return _fold_rows(layout.rows(frame, None, np.zeros(len(frame), np.intp), None), folder)
+
+
+def _fold_rows(rows: Rows, folder: Folder[T]) -> T:
+    total = fold_tiles(tiles_of(ranked(rows), None), folder, folder.start())
+    if isinstance(total, Fault):
+        raise total.error(_ANYONE, Block(None))
+    return total

@@ -1,0 +1,189 @@
+"""From rows to tracks. A reading has one cell, its participant and step, and a cell one reading."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.checks import Array
+from .arrays import Block, Fault, Kind
+from .tracks import TILE_READINGS, Folder, Tile, Tracks, fold_tiles
+
+T = TypeVar("T")
+
+_CELLS_FOR_EACH_ROW = 4  # Up to this, one array is faster than tiles and hardly larger.
+_SHORTEST_SPAN = 32  # Steps. Shorter spans waste fewer cells, but make more tiles.
+
+
+class Rows(NamedTuple):
+    """Readings as (rows, signals) `values`. `who` indexes `ids`, whose keys are all different.
+
+    `ticks` orders the rows in time, if those of one step are still to be averaged.
+    """
+
+    ids: Sequence[Any]
+    who: NDArray[Any]
+    step: NDArray[Any]
+    values: Array
+    group: NDArray[Any] | None = None
+    ticks: NDArray[Any] | None = None
+
+    def take(self, chosen: Any) -> "Rows":
+        return Rows(self.ids, *(None if each is None else each[chosen] for each in self[1:]))  # type: ignore[index, arg-type]
+
+    def only(self, kept: NDArray[np.bool_]) -> "Rows":
+        """These rows, and the participants who have any of them."""
+        if kept.all() and np.bincount(self.who, minlength=len(self.ids)).all():
+            return self
+        rows = self.take(kept)
+        seen = np.bincount(rows.who, minlength=len(self.ids)) > 0
+        ids = [self.ids[index] for index in np.flatnonzero(seen).tolist()]
+        return rows._replace(ids=ids, who=(np.cumsum(seen) - 1)[rows.who])
+
+
+def as_block(rows: Rows, kind: Kind, stamps: Any, may_lack: bool) -> Block:
+    """One array if most cells have a reading, and otherwise tracks."""
+    check_count(len(rows.ids), kind, may_lack)
+    size, steps = kind.size or len(rows.ids), len(stamps)
+    ids = [*rows.ids, *absent_ids(len(rows.ids), size)]
+    if size * steps > max(_CELLS_FOR_EACH_ROW * len(rows.who), TILE_READINGS):
+        return Block(_Sparse(settled(rows, kind, stamps), kind, steps), ids, stamps)
+    if (tile := _laid_out(rows._replace(ids=ids), 0, steps)) is None:
+        tile = _laid_out(settled(rows, kind, stamps)._replace(ids=ids), 0, steps)
+    assert tile is not None
+    return Block(tile.values, ids, stamps, tile.groups)
+
+
+def check_count(found: int, kind: Kind, may_lack: bool) -> None:
+    if kind.size is not None and (found > kind.size or (found < kind.size and not may_lack)):
+        cure = ", or pass missing= for those who are absent" if found < kind.size else ""
+        raise ValueError(
+            f"{kind.name} has {found} participants, but the query has count={kind.size}; "
+            f"correct the count or the rows{cure}"
+        )
+
+
+def absent_ids(first: int, last: int) -> list[str]:
+    """Stand-ins for the participants of a fixed count who have no row. They sort last."""
+    return [f"~absent {index}" for index in range(first, last)]
+
+
+def settled(rows: Rows, kind: Kind, stamps: Any) -> Rows:
+    """One row for each cell: several are averaged if they have `ticks`, and otherwise refused."""
+    cells = rows.who.astype(np.int64) * len(stamps) + rows.step
+    order = np.argsort(cells, kind="stable")
+    same = np.diff(cells[order]) == 0
+    if not same.any():
+        return rows._replace(ticks=None)
+    if rows.ticks is None:
+        row = order[same.argmax()]
+        raise ValueError(
+            f"{kind.name} has duplicate rows for participant {rows.ids[rows.who[row]]!r} at time "
+            f"{stamps[rows.step[row]]}; keep one of them, or pass timepts= to average them"
+        )
+    rows, starts = rows.take(order), np.flatnonzero(np.append(True, ~same))
+    assert rows.ticks is not None
+    cell = np.cumsum(np.append(0, ~same))
+    if (same & (rows.ticks[1:] <= rows.ticks[:-1])).any():
+        # An order that the participant's own rows decide, as rounding and the group depend on it.
+        ties = [] if rows.group is None else [rows.group]
+        rows = rows.take(np.lexsort([*rows.values.T, *ties, rows.ticks, cell]))
+    counts = np.diff(starts, append=len(cell))
+    means = np.column_stack([_means(signal, cell, counts) for signal in rows.values.T])
+    return rows.take(starts + counts - 1)._replace(values=means, ticks=None)
+
+
+def _means(values: Array, cell: NDArray[Any], counts: NDArray[Any]) -> Array:
+    with np.errstate(all="ignore"):
+        means = np.bincount(cell, values) / counts
+        if (overflowed := ~np.isfinite(means)).any():
+            means[overflowed] = np.nan_to_num(np.bincount(cell, values / counts[cell]))[overflowed]
+    return means
+
+
+def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:
+    """The rows in their cells, or None if two have the same one."""
+    size, signals = len(rows.ids), rows.values.shape[1]
+    cells = np.multiply(rows.who, span, dtype=np.intp)
+    cells += rows.step
+    if first:
+        cells -= first
+    taken = np.zeros(size * span, bool)
+    taken[cells] = True
+    if np.count_nonzero(taken) < len(cells):
+        return None
+    values = np.empty((signals, size * span))
+    if len(cells) < size * span:
+        values[...] = np.nan
+    for signal, readings in zip(values, rows.values.T, strict=True):
+        signal[cells] = readings
+    groups = None
+    if rows.group is not None:
+        groups = np.full((size, span), -1)
+        groups.ravel()[cells] = np.where(np.isnan(rows.values).any(axis=1), -1, rows.group)
+    values = values.reshape(signals, size, span).swapaxes(0, 1)
+    return Tile(rows.ids, first, np.ascontiguousarray(values), groups)
+
+
+def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:
+    """Each participant of settled `rows` in one tile, which has all `steps` if those are given."""
+    size = len(rows.ids)
+    if not size:
+        return
+    first, last = np.zeros(size, np.intp), np.full(size, (steps or 1) - 1)
+    if steps is None:
+        first[:] = rows.step.max()
+        np.minimum.at(first, rows.who, rows.step)
+        np.maximum.at(last, rows.who, rows.step)
+    # Tracks share a tile if they are about as long, and start within that length of each other.
+    length = 2 ** np.ceil(np.log2(np.maximum(last - first + 1, _SHORTEST_SPAN))).astype(np.intp)
+    order = np.lexsort([length, first // length * length])
+    changes = (np.diff(length[order]) != 0) | (np.diff((first // length)[order]) != 0)
+    place = np.empty(size, np.intp)
+    place[order] = np.arange(size)
+    rows = rows._replace(who=place[rows.who])
+    by_place = np.argsort(rows.who, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(rows.who, minlength=size)))
+    ends = [0, *(np.flatnonzero(changes) + 1).tolist(), size]
+    for begin, end in itertools.pairwise(ends):
+        widest = last[order[begin:end]].max() - first[order[begin:end]].min() + 1
+        count = max(TILE_READINGS // (int(widest) * rows.values.shape[1]), 1)
+        for low in range(begin, end, count):
+            members = order[low : min(low + count, end)]
+            own = rows.take(by_place[starts[low] : starts[low + len(members)]])
+            own = own._replace(ids=[rows.ids[each] for each in members.tolist()], who=own.who - low)
+            start = int(first[members].min())
+            tile = _laid_out(own, start, int(last[members].max()) - start + 1)
+            assert tile is not None
+            yield tile
+
+
+def absent_tiles(found: int, kind: Kind, steps: int) -> Iterator[Tile]:
+    """Tracks of gaps, which bring `found` participants up to a fixed count."""
+    size, count = kind.size or 0, max(TILE_READINGS // (steps * len(kind.signals)), 1)
+    for first in range(found, size, count):
+        ids = absent_ids(first, min(first + count, size))
+        groups = None if kind.groups is None else np.full((len(ids), steps), -1)
+        yield Tile(ids, 0, np.full((len(ids), len(kind.signals), steps), np.nan), groups)
+
+
+def ranked(rows: Rows) -> Rows:
+    """Rows without times, with each participant's readings as their steps 0, 1, 2 and so on."""
+    rows = rows.take(np.argsort(rows.who, kind="stable"))
+    counts = np.bincount(rows.who)
+    return rows._replace(step=np.arange(len(rows.who)) - (np.cumsum(counts) - counts)[rows.who])
+
+
+class _Sparse(Tracks):
+    def __init__(self, rows: Rows, kind: Kind, steps: int) -> None:
+        self._rows, self._kind = rows, kind
+        self.shape = kind.size or len(rows.ids), len(kind.signals), steps
+
+    def fold(self, folder: Folder[T]) -> T | Fault:
+        rows, kind, steps = self._rows, self._kind, self.shape[2]
+        tiles = itertools.chain(
+            tiles_of(rows, kind.size and steps), absent_tiles(len(rows.ids), kind, steps)
+        )
+        return fold_tiles(tiles, folder, folder.start())

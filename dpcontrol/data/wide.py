@@ -1,0 +1,217 @@
+"""Wide tables and labelled arrays, whose axes are found by name.
+
+Columns are only ever picked by position, from a permutation, so no label can pick one twice.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .arrays import Block, Kind, check_type
+from .frames import cells, to_pandas
+from .labels import is_blank, key_order, match_names
+from .tracks import participant_key
+
+_TIME_NAMES = ("time", "timestamp", "date", "datetime", "__index_level_0__")
+_TIME_DIMENSIONS = (*_TIME_NAMES, "t", "step")
+_SIGNAL_DIMENSIONS = ("signal", "signals", "output", "outputs", "input", "inputs")
+
+
+def split_time(
+    table: Any, name: str, time: Hashable, signals: Sequence[str]
+) -> tuple[pd.DataFrame, Any, int | None]:
+    """The columns of readings, and either the rows' times or the number of the first row."""
+    frame = to_pandas(table, name)
+    index, labels = frame.index, frame.columns.tolist()
+    numbered = isinstance(index, pd.RangeIndex) and index.step == 1 and index.name is None
+    places = []
+    if time is not None:
+        places = [place for place, label in enumerate(labels) if _is(label, time)]
+        if not places and time in index.names:
+            return frame, index.get_level_values(time), None
+        if len(places) != 1:
+            raise ValueError(f"{name} must have exactly one column {time!r}")
+    elif index.name is None and index.dtype.kind in "iu":
+        places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind in "Mm"] or [
+            place
+            for place, label in enumerate(labels)
+            if isinstance(label, str) and label.lower() in _TIME_NAMES and label not in signals
+        ]
+        if len(places) > 1:
+            raise ValueError(f"{name} has several columns of times; keep one of them")
+    if places:
+        others = np.arange(len(labels)) != places[0]
+        return frame.iloc[:, others], frame.iloc[:, places[0]], None
+    if index.nlevels > 1:
+        raise ValueError(
+            f"{name} has an index of several levels; for a long table, name them with id= and time="
+        )
+    return (frame, None, index.start) if numbered else (frame, index, None)
+
+
+def _is(label: Any, name: Hashable) -> bool:
+    return not is_blank(label) and label in (name, (name, ""))
+
+
+def matrix(frame: pd.DataFrame, name: str) -> NDArray[Any]:
+    """The cells as (columns, rows); as objects unless one NumPy type holds them all exactly."""
+    types = set(frame.dtypes.tolist())
+    if len(types) == 1 and isinstance(dtype := types.pop(), np.dtype) and dtype.kind in "biuf":
+        return frame.to_numpy().T
+    columns = [cells(column, name) for _, column in frame.items()]
+    values = np.empty(frame.shape[::-1], float if all(map(_fits_double, columns)) else object)
+    for row, column in zip(values, columns, strict=True):
+        row[...] = np.ma.getdata(column)
+        if np.ma.is_masked(column):
+            row[column.mask] = np.nan  # type: ignore[attr-defined]
+    return values
+
+
+def _fits_double(column: NDArray[Any]) -> bool:
+    if column.dtype.kind in "iu":
+        plain = np.ma.getdata(column)
+        return int(plain.min(initial=0)) > -(2**53) and int(plain.max(initial=0)) < 2**53
+    return column.dtype.kind in "bf" and column.itemsize <= 8
+
+
+def from_wide(table: Any, kind: Kind, time: Hashable, may_lack: bool) -> Block:
+    """One row a time stamp; one column a participant, a signal, or a pair of the two.
+
+    The participants and the times are in the table's order, and the times are yet to be read.
+    """
+    frame, times, first_row = split_time(table, kind.name, time, kind.signals)
+    columns, signals = frame.columns, len(kind.signals)
+    labels, ids = columns.tolist(), None
+    if columns.nlevels == 1 and signals == 1:
+        ids = labels
+    elif columns.nlevels == 1 and kind.size == 1:
+        ids, places = [0], match_names(labels, kind.signals, kind.name, may_lack)
+    elif columns.nlevels == 2 or (kind.size is None and not labels):
+        ids, places = _pairs(labels, kind, may_lack)
+    if ids is None:
+        raise ValueError(_unpaired(kind))
+    _check_count(len(ids), len(frame), kind, may_lack)
+    if ids is labels:
+        values = matrix(frame, kind.name)
+    else:
+        there = np.array(places, np.intp) >= 0
+        values = matrix(frame.iloc[:, [place for place in places if place >= 0]], kind.name)
+        if not there.all():
+            given, values = values, np.ma.masked_all((len(places), len(frame)), values.dtype)
+            values[there] = given
+    return Block(values.reshape(len(ids), signals, len(frame)), ids, times, None, first_row)
+
+
+def _pairs(labels: list[Any], kind: Kind, may_lack: bool) -> tuple[list[Any], list[int]]:
+    """The ids, and the column of each of their signals in turn, or -1."""
+    key_order(labels, kind.name, "column")
+    names = set(kind.signals)
+    if {label[0] for label in labels} <= names and not {label[1] for label in labels} <= names:
+        labels = [label[::-1] for label in labels]
+    if len(names) == 1 and len({label[0] for label in labels}) == 1 < len(labels):
+        labels = [label[::-1] for label in labels]  # As pivot gives for a list of one value.
+    given = list(dict.fromkeys(participant_key(signal) for _, signal in labels))
+    if len(names) > 1 or len(given) > 1:
+        if not set(given) <= names or len(names) < len(kind.signals):
+            raise ValueError(_unpaired(kind))
+        given = list(kind.signals)
+    ids = {participant_key(id): id for id, _ in labels}
+    columns = {tuple(map(participant_key, label)): place for place, label in enumerate(labels)}
+    places = [columns.get((key, signal), -1) for key in ids for signal in given]
+    if -1 in places and not (may_lack or kind.size is None):
+        raise ValueError(_unpaired(kind))
+    return list(ids.values()), places
+
+
+def _unpaired(kind: Kind) -> str:
+    return (
+        f"{kind.name} must have one column for each participant and signal; label them with a "
+        f"MultiIndex of (participant, signal), where the signals are {list(kind.signals)}, or "
+        "give a long table"
+    )
+
+
+def _check_count(found: int, rows: int, kind: Kind, may_lack: bool) -> None:
+    if kind.size in (None, found) or (may_lack and found < (kind.size or 0)):
+        return
+    cure = "it looks transposed, so pass table.T" if rows == kind.size else (
+        "name a column of times with time=, or the columns of a long table with id=, time=, value="
+    )  # fmt: skip
+    raise ValueError(
+        f"{kind.name} has {found} participants as columns, but the query has "
+        f"count={kind.size}; {cure}"
+    )
+
+
+def from_xarray(
+    data: Any, kind: Kind, id: Hashable, time: Hashable, value: Any, may_lack: bool
+) -> Block:
+    """As `from_wide`. The variables of a Dataset are signals."""
+    if hasattr(data, "data_vars"):
+        names = list(data.data_vars) if value is None else value
+        names = list(names) if isinstance(names, list | tuple) else [names]
+        if not set(names) <= set(data.data_vars) or len(set(names)) < len(names):
+            raise ValueError(f"value must name variables of {kind.name}, each once; got {value!r}")
+        names = [names[place] for place in match_names(names, kind.signals, "value")]
+        data = data[names].to_dataarray("signal").drop_vars("signal")
+    check_type(data, kind)
+    id, signal, time = _dimensions(data, kind, id, time)
+    labels = [data.indexes.get(axis) for axis in (id, signal, time)]
+    values = data.transpose(*(axis for axis in (id, signal, time) if axis is not None)).data
+    values = values[tuple(None if axis is None else slice(None) for axis in (id, signal, time))]
+    if labels[1] is not None:
+        values = values[:, match_names(labels[1].tolist(), kind.signals, kind.name)]
+    size, signals, _ = values.shape
+    lacks = kind.size is not None and size < kind.size and may_lack and labels[0] is not None
+    if signals != len(kind.signals) or not (lacks or kind.size in (None, size)):
+        raise ValueError(
+            f"{kind.name} has {size} participants with {signals} signals in its dimensions "
+            f"{dict(data.sizes)}, but the query has count={kind.size} and {len(kind.signals)}"
+        )
+    return Block(values, None if labels[0] is None else labels[0].tolist(), labels[2])
+
+
+def _dimensions(data: Any, kind: Kind, id: Hashable, time: Hashable) -> tuple[Any, Any, Any]:
+    """The dimensions of participants, signals and time; None for one that is left out."""
+    dims = list(data.dims)
+    for argument, given in (("id", id), ("time", time)):
+        if given is not None and (given not in dims or id == time):
+            raise ValueError(f"{argument} must name its own dimension of {kind.name}, in {dims}")
+    free = [dim for dim in dims if dim not in (id, time)]
+    if time is None:
+        found = [dim for dim in free if data[dim].dtype.kind in "Mm"] or [
+            dim for dim in free if str(dim).lower() in _TIME_DIMENSIONS
+        ]
+        unnamed = dims == [f"dim_{axis}" for axis in range(len(dims))]
+        if not found and free and (unnamed or len(free) == 1 or data.shape[-1] != kind.size):
+            found = free[-1:]
+        if len(found) != 1:
+            raise ValueError(
+                f"{kind.name} has the dimensions {dims}; say which of them is time with time="
+            )
+        free.remove(time := found[0])
+    named = [
+        dim
+        for dim in free
+        if str(dim).lower() in _SIGNAL_DIMENSIONS
+        or (dim in data.indexes and set(data.indexes[dim]) == set(kind.signals))
+    ]
+    signal = named[0] if named else None
+    if signal is None and free and (len(kind.signals) > 1 or len(free) > (id is None)):
+        fitting = [dim for dim in free if data.sizes[dim] == len(kind.signals)]
+        if len(fitting) > 1 and len(kind.signals) > 1 and fitting[0] != "dim_0":
+            raise ValueError(
+                f"{kind.name} has the dimensions {dims}; say which of them holds the "
+                "participants with id="
+            )
+        signal = fitting[-1] if fitting else None
+    free = [dim for dim in free if dim != signal]
+    if len(free) > (id is None):
+        raise ValueError(
+            f"{kind.name} has the dimensions {dims}, but needs one each for participants, signals "
+            "and time; stack or select the others"
+        )
+    return (free[0] if free else id), signal, time
