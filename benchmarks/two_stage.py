@@ -37,6 +37,18 @@ def family(n: int) -> list[dpc.StateQuery]:
     ]
 
 
+def chain(
+    cells: int, L: np.ndarray, *, k: float = 0.2, flow: float = 0, **options: Any
+) -> dpc.StateQuery:
+    """Cells in a row that leak, exchange `k` with their neighbours and pass on `flow`."""
+    links = np.eye(cells, k=1) + np.eye(cells, k=-1)
+    laplacian = np.diag(links.sum(axis=1)) - links
+    A = (0.98 - flow) * np.eye(cells) - k * laplacian + flow * np.eye(cells, k=-1)
+    B, D = 0.1**0.5 * np.eye(cells, 2 * cells), 0.5 * np.eye(cells, 2 * cells, cells)
+    options = {"bound": 5, "owners": [[cell] for cell in range(cells)]} | options
+    return dpc.StateQuery(ct.ss(A, B, np.eye(cells), D, dt=1), L, **options)
+
+
 def published_sdp(n: int, solver: str) -> float:
     """The least MSE, by the program exactly as Degue and Le Ny print it."""
     a, W, V, s = parameters(n)

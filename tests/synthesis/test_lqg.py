@@ -4,6 +4,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 
 import dpcontrol as dpc
 from dpcontrol.synthesis.lqg import private_lqg
@@ -27,7 +28,7 @@ def rooms(**options):
 
 def textbook(queries, Q, R):
     """The LQR problem with every participant written out: gain, Riccati solution, noise."""
-    plants = [query.plant for query in queries for _ in range(query.count)]
+    plants = [query.participant for query in queries for _ in range(query.count)]
     A = scipy.linalg.block_diag(*(plant.model.A for plant in plants))
     B = scipy.linalg.block_diag(*(plant.model.B for plant in plants))
     K, P, _ = ct.dlqr(A, np.vstack([plant.Bu for plant in plants]), Q, R)
@@ -105,6 +106,52 @@ def test_the_closed_loop_simulation_agrees_with_correlated_noise(budget):
     assert_simulation_agrees(lqg, 10_000)
 
 
+def heated_rooms():
+    """Three rooms in a row. Inputs: their draughts and sensor noises, the weather, the heating."""
+    A = [[0.7, 0.2, 0], [0.2, 0.55, 0.2], [0, 0.2, 0.75]]
+    B = np.column_stack([0.3 * np.eye(3, 6), [0.6, 0.2, 0.5], [1, 0.5, 0.8]])
+    return ct.ss(A, B, np.eye(3), 0.4 * np.eye(3, 8, 3), dt=1)
+
+
+def test_owners_and_shared_weather_cost_what_a_plain_loop_does(budget):
+    plant, homes = heated_rooms(), ct.ss(0.8, [[0.2, 0, 0.4, 0.5]], 1, [[0, 0.1, 0, 0]], dt=1)
+    queries = [
+        dpc.StateQuery(
+            plant, np.eye(3)[:1], owners=[[0], [2]], bound=[1, 2], shared_inputs=[6],
+            known_inputs=[7],
+        ),
+        dpc.StateQuery(homes, 1, bound=3, count=4, shared_inputs=[2], known_inputs=[3]),
+    ]  # fmt: skip
+    lqg, rng = private_lqg(queries, budget, 1, 0.5), np.random.default_rng(0)
+    stream, x, others, costs = lqg.stream(rng=1), np.zeros(3), np.zeros(4), []
+    for w, (own, sensor) in zip(
+        rng.normal(size=(6000, 7)), rng.normal(size=(6000, 2, 4)), strict=True
+    ):
+        (u,) = stream.step([x + 0.4 * w[3:6], others + 0.1 * sensor])
+        costs.append(x @ x + others @ others + 0.5 * u**2)
+        x = plant.A @ x + plant.B @ [*w, u]
+        others = 0.8 * others + 0.2 * own + 0.4 * w[6] + 0.5 * u
+    assert np.mean(costs) == pytest.approx(lqg.cost, rel=0.04)
+    assert lqg.simulate(4000, rng=0).outputs["cost"].mean() == pytest.approx(lqg.cost, rel=0.05)
+
+
+def test_the_cost_with_owners_separates_into_control_and_estimation(budget):
+    plant = heated_rooms()
+    query = dpc.StateQuery(plant, [[1, 0, 0]], owners=[[0], [2]], bound=2, known_inputs=[7])
+    lqg, (K, P, W) = private_lqg(query, budget, 1, 0.5), textbook([query], np.eye(3), 0.5)
+    np.testing.assert_allclose(lqg.gain, K, rtol=1e-8)
+    assert lqg.cost == pytest.approx(np.trace(P @ W) + lqg.mechanism.mse, rel=1e-8)
+    assert lqg.controller.input_labels[-1] == "y[1]"
+    assert np.isfinite(lqg.stream(missing=0).step([np.nan, 1, 2])).all()
+
+
+def test_neither_the_form_of_the_model_nor_what_it_publishes_matters():
+    sys = scipy.signal.dlti(0.9, [[0.2**0.5, 0, 1]], 1, [[0, 0.1, 0]], dt=1)
+    query = dpc.StateQuery(sys, 7, bound=1, count=10, known_inputs=[2], statistic="mean")
+    lqg = private_lqg(query, KAPPA, 1, 0.5)
+    assert lqg.cost == pytest.approx(9.811802, abs=1e-6)
+
+
 def test_the_controller_closes_the_loop_in_python_control():
     lqg = private_lqg(users(count=10), KAPPA, 1, 0.5)
     mixing, sigma = lqg.mechanism.prefilters[0].D.item(), lqg.mechanism.sigma
@@ -168,6 +215,7 @@ def model(D, **options):
         (dpc.FilterQuery(ct.tf(1, 1, dt=1), bound=1), 1, 1, TypeError, "StateQuery"),
         (model([[1, 0]]), 1, 1, ValueError, "known_inputs"),
         (model([[1, 1]], known_inputs=[1]), 1, 1, dpc.DesignError, "directly"),
+        (users(presence="varying"), 1, 1, ValueError, "presence='fixed'"),
         (users(1.1, count=2), 1, 1, dpc.DesignError, "drift apart"),
         ([users(1.1)] * 2, 1, 1, dpc.DesignError, "not stabilisable"),
         (users(1.1, reach=0), 1, 1, dpc.DesignError, "not stabilisable"),

@@ -6,6 +6,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...core.budget import Budget, checked_budget
 from ...core.checks import Array, frozen, whole
@@ -27,7 +28,12 @@ from .loop import FedBack, fed_back
 from .weights import Weights, checked_weights
 
 
-def private_lqg(queries: Queries, budget: Budget, Q: Any, R: Any) -> "PrivateController":
+def private_lqg(
+    queries: StateQuery | Sequence[StateQuery],
+    budget: Budget,
+    Q: ArrayLike | Sequence[ArrayLike],
+    R: ArrayLike,
+) -> "PrivateController":
     """Steer a population by one broadcast control that reveals no participant.
 
     The control minimises the steady-state mean of ``x' Q x + u' R u``. It is the LQR gain applied
@@ -37,7 +43,7 @@ def private_lqg(queries: Queries, budget: Budget, Q: Any, R: Any) -> "PrivateCon
     ----------
     queries : StateQuery or list of StateQuery
         Their `known_inputs` are the control, which all participants receive. Their `L` is not
-        used, since the cost decides what to estimate.
+        used, since the cost decides what to estimate. They may have `owners` and `shared_inputs`.
     budget : Budget
     Q : float, array_like, or a list with one for each query
         The weight of each participant's state; the cost sums over the participants. Or one matrix
@@ -89,8 +95,9 @@ class PrivateController(Immutable):
         The private estimator. It estimates a multiple of the control, scaled so that its `mse` is
         the cost of not knowing the states.
     controller : StateSpace
-        The steady-state system from the mechanism's noisy channel to the control. It adds no
-        noise itself, so it is for analysis; run real readings through `stream`.
+        The steady-state system from the mechanism's noisy channel, and then any public outputs, to
+        the control. It adds no noise itself, so it is for analysis; run real readings through
+        `stream`.
     cost : float
         The predicted steady-state mean of ``x' Q x + u' R u``. Clipping and gaps are not counted.
     """
@@ -150,9 +157,11 @@ class PrivateController(Immutable):
                 x += normal(x.shape) @ covariance_factor(query.initial_covariance).T
 
         record = np.empty((steps, len(self.gain) + 1))
+        plants = [query.participant for query in queries]
         for step in range(steps):
-            noises = [normal((query.count, query.model.B.shape[1])) for query in queries]
-            now = [(q.plant, x, w) for q, x, w in zip(queries, states, noises, strict=True)]
+            shared = normal(max(plant.shared for plant in plants))
+            noises = [_noises(query, shared, generator) for query in queries]
+            now = list(zip(plants, states, noises, strict=True))
             readings = [x @ plant.model.C.T + w @ plant.model.D.T for plant, x, w in now]
             u = stream.step(readings if self._pipeline.listed else readings[0])
             record[step] = *u, self._weights.cost_of(states, u)
@@ -167,12 +176,23 @@ class PrivateController(Immutable):
         return f"Private LQG: predicted cost {self.cost:.4g}, using\n{self.mechanism!r}"
 
 
+def _noises(query: StateQuery, shared: Array, generator: np.random.Generator) -> Array:
+    """One step's (participants, noise inputs), of which the last are the same for all."""
+    plant = query.participant
+    own = generator.standard_normal((query.count, plant.model.B.shape[1] - plant.shared))
+    return np.hstack([own, np.tile(shared[: plant.shared], (query.count, 1))])
+
+
 def _control_labels(queries: Sequence[Any]) -> list[str]:
     """The names of the controls, once the queries are found fit for feedback."""
     if not isinstance(queries[0], StateQuery):
         raise TypeError("queries must be StateQuery objects, since LQG needs a model")
+    if queries[0].presence != "fixed":
+        raise ValueError(
+            "private_lqg needs presence='fixed': the best gain depends on who is present"
+        )
     for index, query in enumerate(queries):
-        if query.plant.Du.any():
+        if query.participant.Du.any():
             raise DesignError(
                 f"the control acts directly on the readings of query {index}, from which it is "
                 "computed in the same step; delay it by a step in the model, so that D is zero "
@@ -185,7 +205,7 @@ def _control_labels(queries: Sequence[Any]) -> list[str]:
 
 
 def _totals(queries: Sequence[StateQuery], controls: int) -> Plant:
-    return stacked([total_of(query.plant, query.count, controls) for query in queries])
+    return stacked([total_of(query.whole_plant, query.count, controls) for query in queries])
 
 
 def _regulator(totals: Plant, weights: Weights) -> tuple[Array, Array]:
@@ -215,7 +235,7 @@ def _estimating(queries: Queries, L: Array, labels: list[str] | None) -> Any:
     changed = []
     for query, block in zip(listed, blocks, strict=True):
         (sys, _), options = query._arguments
-        changed.append(StateQuery(sys, block, **options | {"labels": labels}))
+        changed.append(StateQuery(sys, block, **options | {"labels": labels, "statistic": "sum"}))
     return changed if isinstance(queries, list | tuple) else changed[0]
 
 
@@ -224,10 +244,13 @@ def _cost(mechanism: Mechanism, controller: Matrices, weights: Weights) -> float
     (A, B, C, D, _), Bu, *_ = _totals(mechanism.queries, len(weights.control))
     Ak, Bk, Ck, Dk = controller
     mixing = np.hstack([prefilter.D for prefilter in mechanism.prefilters])
+    signals = [(query, output) for query in mechanism.queries for output in range(query.noutputs)]
+    public = np.eye(len(signals))[[output in query.public for query, output in signals]]
     # Each signal as a matrix times [totals, controller's state, plant noise, privacy noise].
     sizes = [len(A), len(Ak), B.shape[1], len(mixing)]
     x, xk, w, v = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    channel = mixing @ (C @ x + D @ w) + mechanism.sigma * v
+    y = C @ x + D @ w
+    channel = np.vstack([mixing @ y + mechanism.sigma * v, public @ y])
     u = Ck @ xk + Dk @ channel
     following = np.vstack([A @ x + B @ w + Bu @ u, Ak @ xk + Bk @ channel])
     weighted = np.vstack(
@@ -247,7 +270,8 @@ def _spread_cost(queries: Sequence[StateQuery], weights: Weights) -> float:
     cost = 0.0
     for index, (query, weight) in enumerate(zip(queries, weights.spreads, strict=True)):
         if query.count > 1:
-            A, B, *_ = query.model
+            (A, B, *_), shared = query.participant.model, query.participant.shared
+            B = B[:, : B.shape[1] - shared]
             spread = Matrices(A, B, covariance_factor(weight).T, np.zeros_like(B))
             cost += (query.count - 1) * h2_squared(spread)
         if not math.isfinite(cost):

@@ -13,7 +13,7 @@ from ...core.checks import Array, finite_array
 from ...linear.algebra import block_diagonal
 from ...queries import StateQuery
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # How far from symmetric or semidefinite a weight may be, over its size.
 
 
 class Weights(NamedTuple):

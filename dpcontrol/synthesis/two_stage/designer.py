@@ -36,7 +36,8 @@ def two_stage(
     """A trusted aggregator mixes the signals, adds noise, and then filters.
 
     The mixing is the static matrix that gives the least error. Identical participants are simply
-    summed, so their number costs nothing. The result is never worse than `input_perturbation`.
+    summed, so their number costs nothing. It allows for owners, public outputs and shared
+    disturbances. The result is never worse than `input_perturbation`.
 
     Parameters
     ----------
@@ -142,14 +143,8 @@ def _first_as_promised(proposal: Proposal, certify: Callable[..., Mechanism]) ->
 def _with_bound(design: Design, bound: float, certify: Callable[..., Mechanism]) -> Mechanism:
     """The mechanism, reporting the bound and its gap unless its own error refutes them."""
     bound *= 1 - _BOUND_ROUNDING
-
-    def reporting(error: float) -> Mechanism:
-        if not 0 < bound <= error:
-            return certify(design.prefilters, design.postfilter)
-        details = {"gap": 1 - bound / error}
-        return certify(design.prefilters, design.postfilter, lower_bound=bound, details=details)
-
-    mechanism = reporting(design.error)
-    if bound <= mechanism.mse and math.isclose(mechanism.mse, design.error, rel_tol=_AGREEMENT):
-        return mechanism
-    return reporting(mechanism.mse)
+    if bound > 0:
+        mechanism = certify(design.prefilters, design.postfilter, lower_bound=bound)
+        if bound <= mechanism.mse:
+            return mechanism._noting(gap=1 - bound / mechanism.mse)
+    return certify(design.prefilters, design.postfilter)

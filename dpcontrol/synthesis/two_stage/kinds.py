@@ -10,7 +10,7 @@ import scipy.linalg
 from ...core.checks import Array
 from ...linear.algebra import block_diagonal, narrowed, observable_rows, state_scales
 from ...linear.kalman import steady_kalman
-from ...linear.models import Model
+from ...linear.models import Model, noise_side_by_side
 from ...queries import StateQuery
 from .kalman_error import KalmanError, Population
 
@@ -62,24 +62,42 @@ class Kind(NamedTuple):
 
 def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
     """Sum queries that differ at most in their noise; `multiplier` is the budget's."""
-    query, total = queries[0], _total(queries)
-    protected, open_rows = _split(multiplier * query.bound * query.adjacency.deviation, total)
-    whole = _balanced(_measuring(np.vstack([protected, open_rows]), total))
-    return Kind(protected, (len(protected),), open_rows, whole, uncertain_part(whole), 0)
+    query, shared = queries[0], max(query.plant.shared for query in queries)
+    total, signals = _total(queries, shared), np.eye(query.noutputs)
+    blocks, passed = [], []
+    for own, adjacency in query.parts:
+        change = multiplier * adjacency.bound * adjacency.deviation
+        rows = signals[list(own)]
+        protected, open_rows = _split(change, _measuring(rows, total))
+        blocks.append(protected @ rows)
+        passed.append(open_rows @ rows)
+    protected, open_rows = np.vstack(blocks), np.vstack(passed)
+    public = _amplified(signals[list(query.public)], total, _clarity(protected, total), math.inf)
+    whole = _balanced(_measuring(np.vstack([protected, open_rows, public]), total))
+    return Kind(protected, tuple(map(len, blocks)), open_rows, whole, uncertain_part(whole), shared)
 
 
 def side_by_side(kinds: Sequence[Kind], models: Sequence[Model]) -> Model:
     """One model from one for each kind, with all protected measurements first."""
-    *parts, wanted = zip(*models, strict=True)
-    (A, B, C, D), L = map(block_diagonal, parts), np.hstack(wanted)
+    A, B, C, D, L = zip(*models, strict=True)
+    shared = [kind.shared for kind in kinds]
     is_open = [np.arange(len(kind.model.C)) >= len(kind.protected) for kind in kinds]
     order = np.argsort(np.concatenate(is_open), kind="stable")
-    return Model(A, B, C[order], D[order], L)
+    return Model(
+        block_diagonal(A),
+        noise_side_by_side(B, shared),
+        block_diagonal(C)[order],
+        noise_side_by_side(D, shared)[order],
+        np.hstack(L),
+    )
 
 
 def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
     """The error when D is the identity, from which the search starts."""
-    A, B, C, D, L = model = side_by_side(kinds, [kind.model for kind in kinds])
+    model = side_by_side(kinds, [kind.model for kind in kinds])
+    if sum(kind.shared > 0 for kind in kinds) > 1:
+        model = uncertain_part(model)  # Shared noise may leave their differences undriven.
+    A, B, C, D, L = model
     kalman = steady_kalman(Model(A, np.hstack([B, 0 * C.T]), C, np.hstack([D, np.eye(len(C))]), L))
 
     # Use the states in which the error covariance is the identity. The filter's matrix then has a
@@ -117,10 +135,15 @@ def transformed(model: Model, forward: Array, back: Array) -> Model:
     return Model(forward @ A @ back, forward @ B, C @ back, D, L @ back)
 
 
-def _total(queries: Sequence[StateQuery]) -> Model:
-    """The model of the sum, with no more noise inputs than it needs."""
-    noise = narrowed(*(math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries))
-    B, D = np.split(noise, [queries[0].nstates])
+def _total(queries: Sequence[StateQuery], shared: int) -> Model:
+    """The model of the sum, with no more noise inputs than it needs, and the `shared` ones last."""
+    noises = [math.sqrt(q.count) * np.vstack([q.model.B, q.model.D]) for q in queries]
+    own, common = [], np.zeros((len(noises[0]), shared))
+    for query, noise in zip(queries, noises, strict=True):
+        first = noise.shape[1] - query.plant.shared
+        own.append(noise[:, :first])
+        common[:, : query.plant.shared] += noise[:, first:]
+    B, D = np.split(np.hstack([narrowed(*own), common]), [len(queries[0].model.A)])
     return queries[0].model._replace(B=B, D=D)
 
 
@@ -135,9 +158,13 @@ def _split(deviation: Array, total: Model) -> tuple[Array, Array]:
     axes *= np.where(axes[0] < 0, -1, 1)  # So that a plain sum is not negated.
     rows = axes.T @ (identity[moving] / lengths[moving, None])
     protected, still = rows[:rank] / sizes[:rank, None], identity[~moving] / lengths.max()
-    clarity = _CLARITY * np.clip(np.linalg.norm(protected @ total.D), 1, _MOST_EXTRA_CLARITY)
+    clarity = _clarity(protected, total)
     cancelling = _amplified(rows[rank:], total, clarity, _MOST_AMPLIFICATION)
     return protected, np.vstack([cancelling, _amplified(still, total, clarity, math.inf)])
+
+
+def _clarity(protected: Array, total: Model) -> float:
+    return _CLARITY * float(np.clip(np.linalg.norm(protected @ total.D), 1, _MOST_EXTRA_CLARITY))
 
 
 def _amplified(rows: Array, total: Model, clarity: float, most: float) -> Array:

@@ -34,9 +34,9 @@ _LEAST_BASIS, _MOST_BASIS = 12, 96
 _MOST_WORK = 1e9  # The cubed sizes of a step's linear equations, summed over the kinds.
 # Noise on every signal, beside the unit privacy noise, so that each kind can be whitened.
 _LEAST_NOISE = 1e-4
-# A barrier of this share of the gap keeps S and the prices invertible. With much less, a direction
-# that has faded from S takes too long to come back.
-_BARRIER = 0.1
+# Barriers of this share of the gap keep S and the prices invertible. With much less, a direction
+# that has faded takes long to come back. From 0.5 on, the two alone would hold the gap open.
+_BARRIER = 0.4
 _FAINTEST = 1e-10  # The smallest eigenvalue of a square root, over the largest.
 # D has few rows, which tell many unstable modes apart only in exact arithmetic. So these shares go
 # to rows of their own: the first if the Kalman filter can then be computed, and else the second.

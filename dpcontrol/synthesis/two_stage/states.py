@@ -8,12 +8,12 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.errors import DesignError
-from ...linear.algebra import block_diagonal, fingerprint
+from ...linear.algebra import block_diagonal, fingerprint, spectral_radius
 from ...progress import Progress
 from ...queries import StateQuery
 from . import interior_point, many_kinds
 from .kalman_error import KalmanError
-from .kinds import Kind, kind_of, unmixed
+from .kinds import NEAR_CIRCLE, Kind, kind_of, unmixed
 from .own_rows import LEARNING_SHARE, hides_constants, with_own_rows
 from .problem import ELSEWHERE, Design, Proposal, Solution, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_state_sdp
@@ -46,14 +46,15 @@ def propose(
     signals = max(query.noutputs for query in queries)
     require_at_most(MOST_SIGNALS, signals, "signals in one query")
     summing = partial(_summing, multiplier=multiplier, progress=progress, predictor=predictor)
-    groups, places = merged(queries, _identity)
+    gaps = any(query.owners is not None for query in queries)
+    groups, places = merged(queries, partial(_identity, gaps=gaps))
     if use_sdp:
         return summing(groups, places, sdp=partial(solve_state_sdp, solver=solver))
     proposal = summing(groups, places)
 
     # It is often best to sum kinds that differ only in their noise. The direct method can only
     # approach that, with faint rows that keep the differences between them in the filter.
-    pools, places = merged(queries, _identity_without_noise)
+    pools, places = merged(queries, partial(_identity_without_noise, gaps=gaps))
     if len(pools) < len(groups):
         pooled = summing(pools, places).designs[0]
         proposal.designs.insert(int(pooled.error > proposal.designs[0].error), pooled)
@@ -153,13 +154,19 @@ def _excess(kinds: Sequence[Kind]) -> str:
     return ""
 
 
-def _identity(query: StateQuery) -> Hashable:
+def _identity(query: StateQuery, gaps: bool) -> Hashable:
     """Queries that agree in this are best summed, since the problem is convex and symmetric."""
-    return _identity_without_noise(query), fingerprint(query.model.B, query.model.D)
+    one = query.participant  # Unlike `model`, its shared noise does not depend on the count.
+    return _identity_without_noise(query, gaps), one.shared, fingerprint(*one.model)
 
 
-def _identity_without_noise(query: StateQuery) -> Hashable:
-    return query.bound, fingerprint(query.A, query.C, query.L, query.adjacency.deviation)
+def _identity_without_noise(query: StateQuery, gaps: bool) -> Hashable:
+    """A filter that allows for `gaps` follows each query, so it must see each one's drift."""
+    A, _, C, _, L = query.model
+    if gaps and spectral_radius(A) > 1 - NEAR_CIRCLE:
+        return object()
+    parts = tuple((own, each.bound, fingerprint(each.deviation)) for own, each in query.parts)
+    return parts, fingerprint(A, C, L)
 
 
 def _prefilters(kinds: Sequence[Kind], D: Array) -> list[Array]:
