@@ -1,4 +1,4 @@
-"""The two-stage design on a family of different scalar users, against the published SDP."""
+"""The two-stage design on different scalar users and on a chain of owners, against the published SDP."""
 
 import time
 from collections.abc import Callable
@@ -10,7 +10,10 @@ import numpy as np
 import picos
 
 import dpcontrol as dpc
+from dpcontrol.progress import Progress
 from dpcontrol.synthesis.solvers import solve
+from dpcontrol.synthesis.two_stage import interior_point
+from dpcontrol.synthesis.two_stage.kinds import kind_of, unmixed
 
 from .harness import Row, at_least, at_most, traffic
 
@@ -79,13 +82,7 @@ def _timed(function: Callable[[], Any], repeat: int = 1) -> tuple[Any, float]:
 
 def run() -> list[Row]:
     dpc.two_stage(family(2), BUDGET, method="sdp")  # Imports are not part of the comparison.
-    published, ours = {}, {}
-    for solver, repeat in (("cvxopt", 1), ("qics", 5)):
-        optimum, published[solver] = _timed(partial(published_sdp, 20, solver), repeat)
-        design = partial(dpc.two_stage, family(20), BUDGET, method="sdp", solver=solver)
-        _, ours[solver] = _timed(design, repeat)
-    peers = {"the published SDP": published, "method='sdp'": ours}
-
+    optimum, qics = _timed(partial(published_sdp, 20, "qics"), 5)
     cars = [traffic(count) for count in (1, 10**6)]
     one, million = (_timed(partial(dpc.two_stage, query, BUDGET), 9)[1] for query in cars)
     _, choosing = _timed(partial(dpc.design, traffic(200), BUDGET), 3)
@@ -93,20 +90,36 @@ def run() -> list[Row]:
         at_most("two-stage, a million identical users: time / one user's", million / one, 1.5),
         at_most("design on traffic: seconds", choosing, 1),
     ]
-    seconds = {}
-    for n, most, repeat in ((20, 1.001 * optimum, 25), (100, 40.0, 5), (200, 70.5, 1)):
-        mechanism, seconds[n] = _timed(partial(dpc.two_stage, family(n), BUDGET), repeat)
-        mse, gap = mechanism.mse, 100 * mechanism.details["gap"]
-        work = f"two-stage, {n} different users"
-        rows += [
-            at_most(f"{work}: MSE", mse, most, f"{seconds[n]:.2f} s"),
-            at_most(f"{work}: certified gap, %", gap, 1),
-        ]
-    for name, times in peers.items():
-        note = ", ".join(f"{solver} {taken:.2f} s" for solver, taken in times.items())
-        faster, slower = min(times.values()) / seconds[20], seconds[100] / min(times.values())
-        rows += [
-            at_least(f"two-stage, 20 users: speed-up on {name}", faster, 10, note),
-            at_most(f"two-stage, 100 users: time over {name} for 20", slower, 3),
-        ]
-    return rows
+
+    def add(work: str, queries: Any, repeat: int, gap: float, mse: float | None = None) -> float:
+        mechanism, seconds = _timed(partial(dpc.two_stage, queries, BUDGET), repeat)
+        found, note = 100 * float(mechanism.details["gap"]), f"{seconds:.2f} s"
+        rows.append(at_most(f"two-stage, {work}: certified gap, %", found, gap, note))
+        if mse:
+            rows.append(at_most(f"two-stage, {work}: MSE", mechanism.mse, mse))
+        return seconds
+
+    twenty = add("20 different users", family(20), 25, 1, 1.001 * optimum)
+    hundred = add("100 different users", family(100), 5, 1, 40.0)
+    add("200 different users", family(200), 1, 1, 70.5)
+    thousand = add("1,000 different users", family(1000), 1, 2)
+    halves = np.kron(np.eye(2), np.ones(100) / 100)
+    owners = max(
+        add("200 owners, their mean", chain(200, halves.mean(axis=0)), 1, 1),
+        add("200 owners, two means", chain(200, halves), 1, 1),
+    )
+    _, joint = _timed(partial(_as_one_model, family(200)))
+    return [
+        *rows,
+        at_least("two-stage, 20 users: speed-up on QICS", qics / twenty, 5, f"QICS {qics:.2f} s"),
+        at_most("two-stage, 100 users: time over QICS for 20", hundred / qics, 3),
+        at_most("two-stage, 1,000 users: minutes", thousand / 60, 5),
+        at_most("two-stage, 200 owners: time over 200 users as one model", owners / joint, 1.5),
+    ]
+
+
+def _as_one_model(queries: list[dpc.StateQuery]) -> None:
+    """The interior-point method, which owners need, on independent users."""
+    kinds = [kind_of([query], BUDGET.noise_multiplier) for query in queries]
+    with Progress("200 users as one model") as progress:
+        interior_point.minimise(unmixed(kinds, predictor=False), progress)

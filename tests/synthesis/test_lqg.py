@@ -124,9 +124,8 @@ def test_owners_and_shared_weather_cost_what_a_plain_loop_does(budget):
     ]  # fmt: skip
     lqg, rng = private_lqg(queries, budget, 1, 0.5), np.random.default_rng(0)
     stream, x, others, costs = lqg.stream(rng=1), np.zeros(3), np.zeros(4), []
-    for w, (own, sensor) in zip(
-        rng.normal(size=(6000, 7)), rng.normal(size=(6000, 2, 4)), strict=True
-    ):
+    for _ in range(6000):
+        w, (own, sensor) = rng.normal(size=7), rng.normal(size=(2, 4))
         (u,) = stream.step([x + 0.4 * w[3:6], others + 0.1 * sensor])
         costs.append(x @ x + others @ others + 0.5 * u**2)
         x = plant.A @ x + plant.B @ [*w, u]
@@ -167,9 +166,13 @@ def test_the_controller_closes_the_loop_in_python_control():
 @pytest.mark.parametrize("start", [{}, {"initial_state": [3, -1], "initial_covariance": 50}])
 def test_the_live_control_is_the_release_of_the_same_step(budget, start):
     lqg = private_lqg(rooms(count=3, **start), budget, np.eye(2), 0.1)
-    readings = np.random.default_rng(0).normal(size=(3, 60))
-    stream = lqg.stream(rng=1)
-    controls = np.transpose([stream.step(now) for now in readings.T])
+    (A, B, C, D, _), Bu, *_ = lqg.mechanism.queries[0].participant
+    stream, states = lqg.stream(rng=1), np.zeros((2, 3))
+    readings, controls = np.zeros((3, 60)), np.zeros((2, 60))
+    for step, w in enumerate(np.random.default_rng(0).normal(size=(60, 2, 3))):
+        readings[:, step] = C @ states + D @ w
+        controls[:, step] = stream.step(readings[:, step])
+        states = A @ states + B @ w + Bu @ controls[:, [step]]
     released = lqg.mechanism.release(readings, inputs=controls, rng=1).outputs
     scale = lqg.mechanism.queries[0].L @ np.linalg.inv(lqg.gain)
     np.testing.assert_allclose(-scale @ controls, released, atol=1e-8)

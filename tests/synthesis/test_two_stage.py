@@ -50,9 +50,8 @@ def random_models(seed, states=1.0, signals=1.0, outputs=1.0):
         A *= radius / max(abs(np.linalg.eigvals(A)))
         sys = ct.ss(units * A / units.T, units * B, signals * C / units.T, signals * D, dt=1)
         bound = 2 * (1 if private else signals)
-        queries.append(
-            dpc.StateQuery(sys, outputs * L / units.T, bound=bound, private=private, count=count)
-        )
+        options = {"private": private, "count": count, "exact_readings": seed % 2 == 0}
+        queries.append(dpc.StateQuery(sys, outputs * L / units.T, bound=bound, **options))
     return queries
 
 
@@ -155,9 +154,10 @@ def test_derivatives_match_differences(predictor):
     assert second == pytest.approx(np.vdot(point.curvature(change), change), rel=1e-3)
 
 
-def test_units_do_not_matter(budget):
-    plain = dpc.two_stage(random_models(1), budget)
-    scaled = dpc.two_stage(random_models(1, states=1e7, signals=1e-8, outputs=1e5), budget)
+@pytest.mark.parametrize("seed", range(2))
+def test_units_do_not_matter(seed, budget):
+    plain = dpc.two_stage(random_models(seed), budget)
+    scaled = dpc.two_stage(random_models(seed, states=1e7, signals=1e-8, outputs=1e5), budget)
     assert scaled.mse / 1e10 == pytest.approx(plain.mse, rel=1e-4)
     assert gap(scaled) < 1e-4
 
@@ -190,8 +190,9 @@ def test_signals_that_need_no_protection_pass_almost_clean(budget):
 
 def test_clipping_forbids_cancelling_a_private_state(budget):
     sys = ct.ss(np.diag([0.9, 0.8]), np.eye(2, 4), [[1, 1], [1, -1]], np.eye(2, 4, 2), dt=1)
+    exact = {"private": [0], "bound": 5, "exact_readings": True}
     free, clipped = (
-        dpc.two_stage(dpc.StateQuery(sys, [[0, 1]], private=[0], bound=5, clip=clip), budget)
+        dpc.two_stage(dpc.StateQuery(sys, [[0, 1]], clip=clip, **exact), budget)
         for clip in (None, (-99, 99))
     )
     measured = dpc.two_stage(dpc.StateQuery(sys, [[0, 1]], bound=5 * np.sqrt(2)), budget)
@@ -202,7 +203,8 @@ def test_clipping_forbids_cancelling_a_private_state(budget):
 
 def test_a_cancelled_signal_tells_nothing(budget):
     twice = ct.ss(1.2, 1, [[0.7], [-1.3]], 0, dt=1)
-    mechanism = dpc.two_stage(dpc.StateQuery(twice, 1, private=[0], bound=2), budget)
+    query = dpc.StateQuery(twice, 1, private=[0], bound=2, exact_readings=True)
+    mechanism = dpc.two_stage(query, budget)
     once = dpc.two_stage(dpc.StateQuery(ct.ss(1.2, 1, 1, 0, dt=1), 1, bound=2), budget)
     assert mechanism.mse == pytest.approx(once.mse)
     assert gap(mechanism) < 1e-6
