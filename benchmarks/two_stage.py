@@ -1,4 +1,4 @@
-"""The two-stage design on different scalar users and on a chain of owners, against the published SDP."""
+"""The two-stage design for different scalar users and for a chain of owners."""
 
 import time
 from collections.abc import Callable
