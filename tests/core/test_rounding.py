@@ -11,7 +11,6 @@ import dpcontrol as dpc
 from dpcontrol.core import channel
 from dpcontrol.core.channel import ROUNDING_SHARE
 from dpcontrol.core.gains.response import Response
-from dpcontrol.core.sources import MOST_STEPS
 from dpcontrol.core.systems import Matrices
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -43,28 +42,49 @@ def exact_response(sys, totals):
     return np.transpose(outputs)
 
 
+FILTERS = [
+    ct.tf(1 / 3, 1, True),
+    ct.tf(*scipy.signal.butter(4, 0.1), True),
+    ct.tf(*scipy.signal.cheby1(6, 1, 0.1), True),
+    ct.tf(np.hanning(50), np.eye(1, 50)[0], True),
+    ct.ss([[0.999, 1e6], [0, 0.3]], [[1, 0.1], [1e-6, 0]], [[1, 7], [0.3, 0]], 0, True),
+]
+
+
+@pytest.mark.parametrize("delta", [1e-5, 0])
 @pytest.mark.parametrize(
-    "sys",
-    [
-        ct.tf(1 / 3, 1, True),
-        ct.tf(*scipy.signal.butter(4, 0.1), True),
-        ct.tf(*scipy.signal.cheby1(6, 1, 0.1), True),
-        ct.tf(np.hanning(50), np.eye(1, 50)[0], True),
-        ct.ss([[0.999, 1e6], [0, 0.3]], [[1, 0.1], [1e-6, 0]], [[1, 7], [0.3, 0]], 0, True),
-    ],
+    ("systems", "count"),
+    [*(([sys], count) for sys in FILTERS for count in (2, 600)), (FILTERS[:4], 7)],
 )
-@pytest.mark.parametrize("count", [1, 7, 600])
-def test_rounding_stays_within_its_share_at_the_largest_readings(sys, count, budget, before_noise):
-    mechanism = dpc.output_perturbation(dpc.FilterQuery(sys, bound=1, count=count), budget)
-    generator = np.random.default_rng(count)
-    shape = (count, sys.ninputs, 60)
-    data = mechanism.reading_limit * generator.uniform(0.5, 1, shape)
-    data[::2] *= 10.0 ** generator.integers(-25, 1, shape)[::2]
-    truth = exact_response(mechanism.prefilters[0], exact(data).sum(axis=0))
-    error = np.linalg.norm((before_noise(mechanism, data) - truth).astype(float), axis=0).max()
-    # Arithmetic has a quarter of the allowance for each data set; each reading's grid, an eighth.
-    allowance = mechanism.sensitivity * ROUNDING_SHARE / MOST_STEPS**0.5
-    assert error <= allowance * (1 / 4 + count / 8)
+def test_rounding_adds_at_most_half_the_allowance_to_a_change(systems, count, delta, before_noise):
+    """The others have the largest readings, so that every rounding goes differently."""
+    queries = [dpc.FilterQuery(sys, bound=1, norm=1, count=count) for sys in systems]
+    mechanism = dpc.Mechanism(queries, dpc.Budget(1, delta), systems)
+    certified, generator, norm = mechanism._channel, np.random.default_rng(count), 2 if delta else 1
+    first = [
+        intake.limit * generator.uniform(0.5, 0.99, (count, sys.ninputs, 40))
+        for sys, intake in zip(systems, certified.intakes, strict=True)
+    ]
+    first[-1][0] *= 10.0 ** generator.integers(-30, 1, first[-1][0].shape)
+    second = [readings.copy() for readings in first]
+    change = generator.normal(size=first[-1][0].shape)
+    second[-1][0] += change * 10.0 ** generator.integers(-20, -1, change.shape)
+
+    truth = exact_response(mechanism.prefilters[-1], exact(second[-1][0]) - exact(first[-1][0]))
+    found = before_noise(mechanism, second) - before_noise(mechanism, first)
+    worst = np.linalg.norm((found - truth).astype(float), norm, axis=0).max()
+    allowance = (certified.sensitivity - certified.change) / certified.most_steps ** (1 / norm)
+    assert 0 < worst <= allowance / 2
+
+
+def test_the_sum_over_participants_is_exact(budget, before_noise):
+    mechanism = dpc.output_perturbation(
+        dpc.FilterQuery(ct.tf(1, 1, 1), bound=1, count=1027), budget
+    )
+    generator = np.random.default_rng(0)
+    data = np.ldexp(generator.integers(-(2**50), 2**50, (1027, 9)), -40)
+    data[::2] = np.rint(mechanism.reading_limit * generator.uniform(0.5, 0.99, (514, 9)))
+    assert before_noise(mechanism, data)[0].tolist() == exact(data).sum(axis=0).tolist()
 
 
 def test_large_neighbours_cannot_amplify_a_small_change(budget, before_noise):

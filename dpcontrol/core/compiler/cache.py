@@ -21,7 +21,7 @@ from numba.core.serialize import dumps
 def attach_cache(dispatcher: Any) -> None:
     """Cache this function, unless there is no folder to write to or no source to read."""
     with contextlib.suppress(Exception):
-        cache = FunctionCache(dispatcher.py_func)
+        cache = _OptionalCache(dispatcher.py_func)
         cache._cache_file = _SealedFiles(cache._cache_file, _ingredients(dispatcher.py_func))
         dispatcher._cache = cache
 
@@ -37,6 +37,19 @@ def _ingredients(function: Callable[..., Any]) -> bytes:
     return b"".join(file.read_bytes() for file in sorted(files)) + settings.encode()
 
 
+class _OptionalCache(FunctionCache):
+    """Goes on without the cache after any failure, such as a disk that has filled up."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):  # Damaged pickles raise errors of every kind.
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
 class _SealedFiles:
     """Stands between Numba and its index and data files."""
 
@@ -47,18 +60,14 @@ class _SealedFiles:
         return hashlib.sha256(self._ingredients + repr(key).encode() + code).digest()
 
     def load(self, key: Any) -> Any:
-        with contextlib.suppress(Exception):  # Damaged pickles raise errors of every kind.
-            seal, code = self._files.load(key)
-            if seal == self._seal(key, code):
-                return pickle.loads(code)
-        return None
+        seal, code = self._files.load(key) or (None, b"")
+        return pickle.loads(code) if seal == self._seal(key, code) else None
 
     def save(self, key: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
-            code = dumps(compiled)
-            entry = self._seal(key, code), code
-            try:
-                self._files.save(key, entry)
-            except Exception:  # The index is damaged, so start a new one.
-                self._files.flush()
-                self._files.save(key, entry)
+        code = dumps(compiled)
+        entry = self._seal(key, code), code
+        try:
+            self._files.save(key, entry)
+        except Exception:  # The index is damaged, so start a new one.
+            self._files.flush()
+            self._files.save(key, entry)
