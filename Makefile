@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OLDEST ?= $(VENV)-oldest
+# Files or options for pytest, as in: make test TESTS=tests/core
+TESTS ?=
+PYTEST = -m pytest -n 2 --dist worksteal $(TESTS)
+SPHINX = $(BIN)/sphinx-build -W -q -d docs/_build/doctrees
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-oldest lint docs benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/traffic.py traffic.png
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python $(PYTEST)
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python $(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -17,8 +25,8 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/.docs
-	$(BIN)/sphinx-build -W -q -b doctest docs docs/_build/doctest
-	$(BIN)/sphinx-build -W -q -b html docs docs/_build/html
+	$(SPHINX) -b doctest docs docs/_build/doctest
+	$(SPHINX) -b html docs docs/_build/html
 
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks
@@ -26,6 +34,13 @@ benchmarks: $(VENV)/.benchmarks
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("dpcontrol needs Python 3.11 or newer: set PYTHON=" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
+
+# Each lower bound in setup.cfg becomes an exact version, so there is no second list to keep.
+$(OLDEST)/.installed: setup.cfg
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -nE 's/^ +([A-Za-z0-9_-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > $(OLDEST)/versions.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/versions.txt --editable '.[test]'
+	touch $@
 
 $(VENV)/.base: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

@@ -11,10 +11,9 @@ from ..core.checks import Array, frozen, positive, real, whole
 from ..core.series import Sending, WindowAdjacency
 from ..core.systems import Matrices, static
 from ..linear.frozen import Immutable
-from .base import BaseQuery, checked_labels
+from .base import MAX_COUNT, BaseQuery, checked_labels
 from .durations import Duration, counted, in_words, is_duration, seconds_in, steps_in
 
-MAX_COUNT = 2**24
 Group = str | int | float
 
 
@@ -215,9 +214,6 @@ class SeriesQuery(BaseQuery, Immutable):
         if self.count is None:
             caveats.append(f"at most {self.max_count} may be present at once")
         return caveats
-
-    def _describe(self) -> str:
-        return "; ".join([self._subject(), *self._caveats()])
 
     def __repr__(self) -> str:
         groups = "" if self.groups is None else f" in {counted(len(self.groups), 'group')}"
