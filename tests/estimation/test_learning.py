@@ -57,7 +57,8 @@ def test_a_run_leaves_its_arguments_alone(case):
 def test_the_state_does_not_grow(case):
     learner, channel = case
     state = learner.run(learner.start(), channel)[2]
-    shapes = [{name: x.shape for name, x in s.memory.items()} for s in (learner.start(), state)]
+    fields = [learner.to_json(each) for each in (learner.start(), state)]
+    shapes = [{name: np.shape(x) for name, x in each.items()} for each in fields]
     assert shapes[0] == shapes[1]
 
 

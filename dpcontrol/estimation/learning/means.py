@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import erfcx, exp2
 
 from ...core.checks import Array
-from .observations import Observations, running_mean
+from .series import Observations, averaging, running_mean
 
 UNIFORM = 1 / 3  # The variance of a mean of which nothing is known but its range.
 USUAL_RATE = 0.02  # How fast the usual precision is updated. Slower carries it through a night.
@@ -34,7 +34,7 @@ def noisy_means(
     doubt = DOUBT**2 * variance / (number * number)
     spread = (noise / number) * (noise / number) * (1 + doubt * doubt)
     spread = np.clip(spread, 1e-30, 1e30)
-    rates = np.maximum(1 / (first + 1 + np.arange(sums.shape[1])), USUAL_RATE)
+    rates = averaging(first, sums.shape[1], USUAL_RATE)
     unit = 1 / np.maximum(running_mean(1 / spread, rates, usual), 0.1)
     reach = 1 + 40 * np.sqrt(spread)  # Beyond this, the number must be wrong.
     return Observations(np.clip(sums / number, -reach, reach), spread, unit)

@@ -1,13 +1,13 @@
 """What the learner remembers between blocks, and its form in a checkpoint."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.checks import Array, whole
 
-Memory = dict[str, Array]
+Memory = dict[str, Any]  # Each entry is an array, or a memory of its own.
 
 
 class State(NamedTuple):
@@ -17,13 +17,18 @@ class State(NamedTuple):
     memory: Memory
 
 
+def copied(memory: Memory) -> Memory:
+    return {name: copied(x) if type(x) is dict else x.copy() for name, x in memory.items()}
+
+
 def to_json(state: State) -> dict[str, Any]:
-    return {"step": state.step} | {name: x.ravel().tolist() for name, x in state.memory.items()}
+    return {"step": state.step} | {name: x.ravel().tolist() for name, x in _arrays(state.memory)}
 
 
 def from_json(fields: Any, blank: State) -> State:
-    """Read a state with the names and shapes of `blank`."""
-    if not isinstance(fields, Mapping) or set(fields) != {"step", *blank.memory}:
+    """Read a state into `blank`, which gives the names and shapes."""
+    arrays = dict(_arrays(blank.memory))
+    if not isinstance(fields, Mapping) or set(fields) != {"step", *arrays}:
         raise ValueError(
             "the learned state does not have the fields of this design; resume it with the "
             "design that saved it"
@@ -31,7 +36,17 @@ def from_json(fields: Any, blank: State) -> State:
     step = whole("the learned state's step", fields["step"], least=0)
     if step >= 2**52:
         raise ValueError("the learned state's step is too large; the checkpoint is damaged")
-    return State(step, {name: _read(name, fields[name], x) for name, x in blank.memory.items()})
+    for name, array in arrays.items():
+        array[:] = _read(name, fields[name], array)
+    return State(step, blank.memory)
+
+
+def _arrays(memory: Memory, prefix: str = "") -> Iterator[tuple[str, Array]]:
+    for name, entry in memory.items():
+        if type(entry) is dict:
+            yield from _arrays(entry, f"{prefix}{name}.")
+        else:
+            yield prefix + name, entry
 
 
 def _read(name: str, value: Any, blank: Array) -> Array:

@@ -1,7 +1,7 @@
 """The compiled loop of the bank. Candidates lie along the last axis, so that it vectorises.
 
 A row's memory holds each candidate's probability, its volatility, its state, and the lower
-triangle of its covariance. State 0 is the level.
+triangle of its covariance.
 """
 
 import math
@@ -14,7 +14,7 @@ from ....core.checks import Array
 from ....core.compiler.jit import floats, inline, kernel
 
 WEIGHT, VOLATILITY, MEAN = 0, 1, 2
-OWN_STATES = 3  # Level, slope and transient. The rest are loadings on regressors.
+LEVEL, SLOPE, TRANSIENT, OWN_STATES = range(4)  # Further states are loadings on regressors.
 
 # The chance per step of a change of model. More follows changes sooner, and blurs steady series.
 SWITCH_EARLY, SWITCH_LATE = 0.3, 3e-4
@@ -166,46 +166,51 @@ def _correct(
                 memory[field, k] -= cross[i, k] * totals[k] * cross[j, k]
 
 
-_ROWS, _TABLES = floats(2, readonly=True), floats(3, readonly=True)
+_ROWS = floats(2, readonly=True)
 
 
 @kernel(
-    *(_TABLES, _ROWS, types.float64, types.int64),
-    *(_ROWS, _ROWS, _ROWS, _TABLES, _TABLES),
-    *(floats(3), floats(3), floats(3)),
+    *(floats(3, readonly=True), _ROWS, types.boolean, types.int64),
+    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(3)),
 )
 def predict(
     dynamics: Array,
     kinds: Array,
-    vague: float,
+    seasonal: bool,
     first: int,
     values: Array,
     noises: Array,
     units: Array,
-    drives: Array,
-    shows: Array,
+    heights: Array,
+    steps: Array,
     memories: Array,
     predictions: Array,
-    record: Array,
 ) -> None:
-    """Predict each value from those before it. Updates `memories`; `record` may be empty."""
+    """Predict each value from those before it. Updates `memories`."""
     decays, shocks, initial = dynamics[0], dynamics[1], dynamics[2]
     prior, jumps = kinds[0], kinds[1]
     states, count = decays.shape
     cross, moments = np.empty((states, count)), np.empty(memories.shape[1])
     means, variances = np.empty(count), np.empty(count)
+    drives, shows = np.empty(states), np.empty(states)
+    for i in range(states):
+        drives[i], shows[i] = i == SLOPE, i in (LEVEL, TRANSIENT)
     for row in range(len(values)):
         memory = memories[row]
         for t in range(values.shape[1]):
             value, noise, unit = values[row, t], noises[row, t], units[row, t]
+            if seasonal:
+                shows[OWN_STATES] = heights[row, t]
+            if states > OWN_STATES + seasonal:
+                drives[-1] = steps[row, t]
             if first + t == 0:
-                _restart(memory, prior, initial, 0.0, vague)
+                _restart(memory, prior, initial, 0.0, min(initial[LEVEL, 0], 2 * LOST * noise))
             else:
-                _advance(memory, decays, shocks, drives[row, t], unit)
+                _advance(memory, decays, shocks, drives, unit)
             _collapse(memory, cross, moments)
             switch = SWITCH_LATE + SWITCH_EARLY / (first + t + 10)
             _interact(memory, cross, moments, prior, switch, means)
-            _project(memory, shows[row, t], cross, means, variances)
+            _project(memory, shows, cross, means, variances)
             mean = variance = 0.0
             sound = True
             for k in range(count):
@@ -215,14 +220,10 @@ def predict(
                 sound &= variances[k] >= 0 and memory[WEIGHT, k] > 0
             if noise < math.inf and not (sound and variance + (value - mean) ** 2 < LOST * noise):
                 _restart(memory, prior, initial, value, 1e-6 * LOST * noise)
-                _collapse(memory, cross, moments)
-                _project(memory, shows[row, t], cross, means, variances)
-                mean, variance = value, LOST * noise
+                _project(memory, shows, cross, means, variances)
+                mean, variance, moments[VOLATILITY] = value, LOST * noise, 1.0
             predictions[0, row, t], predictions[1, row, t] = mean, variance
             predictions[2, row, t] = max(moments[VOLATILITY] - 1, 0.0) * unit
-            if record.size:
-                for field in range(MEAN, len(moments)):
-                    record[row, t, field - MEAN] = moments[field]
             if noise < math.inf:
                 for k in range(count):
                     means[k] = value - means[k]

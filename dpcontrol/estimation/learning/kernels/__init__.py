@@ -1,0 +1,9 @@
+"""The compiled loops. They take one step at a time, so any split into blocks rounds alike."""
+
+from .bank import predict
+from .guard import weigh
+from .lags import regress
+from .running import running_low, running_mean
+from .seasons import follow, nearby
+
+__all__ = ["follow", "nearby", "predict", "regress", "running_low", "running_mean", "weigh"]
