@@ -5,6 +5,7 @@ from typing import Any
 
 from .analysis.audit import audit
 from .analysis.budgeting import error_curve, smallest_epsilon
+from .analysis.clipping import choose_clip
 from .analysis.comparison import compare
 from .analysis.simulation import simulate
 from .analysis.tradeoff import tradeoff_curve
@@ -38,6 +39,7 @@ __all__ = [
     "SeriesQuery",
     "StateQuery",
     "audit",
+    "choose_clip",
     "compare",
     "design",
     "discretize",
