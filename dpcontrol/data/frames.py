@@ -47,7 +47,9 @@ def is_deferred(table: Any) -> bool:
     """Whether the rows of `table` are yet to be read."""
     if isinstance(table, pd.DataFrame | pd.Series):
         return False
-    return is_dask(table) or is_dataset(table) or not hasattr(table, "__len__")
+    if is_dask(table) or is_dataset(table):
+        return True
+    return isinstance(nw.from_native(table, pass_through=True), nw.LazyFrame)
 
 
 def column_names(table: Any, name: str) -> list[Hashable]:

@@ -47,6 +47,9 @@ class Layout(NamedTuple):
         step, ticks = bins.locate(self.column(frame, self.time), self.kind.hidden, self.time_name)
         return self.rows(frame, bins.stamps, step, ticks)
 
+    def untimed(self, frame: pd.DataFrame) -> Rows:
+        return self.rows(frame, None, np.zeros(len(frame), np.int8), None)
+
     def rows(
         self, frame: pd.DataFrame, stamps: Any, step: NDArray[Any], ticks: NDArray[Any] | None
     ) -> Rows:
@@ -102,6 +105,8 @@ def layout_of(table: Any, kind: Kind, id: Any, time: Any, value: Any, group: Any
 
 def participants(column: Any) -> tuple[list[Any], NDArray[Any]]:
     """The ids in the order of their keys, and each row's place among them, or -1 for a null."""
+    if isinstance(column, list):
+        column = pd.Series(column, dtype=object)
     codes, labels = factorized(column)
     found = labels.tolist()
     keys = [None if is_blank(id) else participant_key(id) for id in found]

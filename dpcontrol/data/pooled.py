@@ -60,16 +60,21 @@ def _ragged(tracks: Any) -> Rows:
 
 
 def _fold_long(table: Any, folder: Folder[T], id: Hashable, value: Any) -> T:
-    from .frames import to_pandas
+    from .deferred import fold_untimed
+    from .frames import is_deferred, to_pandas
     from .long import layout_of
 
     layout = layout_of(table, _ANYONE, id, None, value, None)
-    frame = to_pandas(table, "data", layout.columns)
-    return _fold_rows(layout.rows(frame, None, np.zeros(len(frame), np.intp), None), folder)
+    if is_deferred(table):
+        return _unless_refused(fold_untimed(table, layout, folder))
+    return _fold_rows(layout.untimed(to_pandas(table, "data", layout.columns)), folder)
 
 
 def _fold_rows(rows: Rows, folder: Folder[T]) -> T:
-    total = fold_tiles(tiles_of(ranked(rows), None), folder, folder.start())
+    return _unless_refused(fold_tiles(tiles_of(ranked(rows), None), folder, folder.start()))
+
+
+def _unless_refused(total: T | Fault) -> T:
     if isinstance(total, Fault):
         raise total.error(_ANYONE, Block(None))
     return total

@@ -84,15 +84,10 @@ class Reader(NamedTuple):
         ):
             block = _one_step(entry, kind, names is not None, self.may_lack)
             if block is None:
-                block, single = (
-                    read_block(
-                        entry,
-                        kind,
-                        Request(self.dt, self.may_lack, group=groups if names is None else None),
-                    ),
-                    False,
-                )
-                groups = None if names is None else groups
+                # Groups are read after ids, to which they may refer.
+                early, groups = (groups, None) if names is None else (None, groups)
+                block = read_block(entry, kind, Request(self.dt, self.may_lack, group=early))
+                single = False
             if names is not None:
                 block = _named(block, names, kind)
             if groups is not None:

@@ -85,10 +85,13 @@ def read_block(data: Any, kind: Kind, request: Request) -> Block:
 
 
 def _from_long(table: Any, kind: Kind, request: Request) -> Block:
+    from .deferred import from_deferred
+    from .frames import is_deferred
     from .long import from_long, layout_of
 
     layout = layout_of(table, kind, request.id, request.time, request.value, request.group)
-    return from_long(table, layout, request.dt, request.bins, request.may_lack)
+    read = from_deferred if is_deferred(table) else from_long
+    return read(table, layout, request.dt, request.bins, request.may_lack)
 
 
 def from_array(data: Any, kind: Kind) -> Block:

@@ -66,7 +66,7 @@ def check_count(found: int, kind: Kind, may_lack: bool) -> None:
 
 
 def absent_ids(first: int, last: int) -> list[str]:
-    """Stand-ins for the participants of a fixed count who have no row. They sort last."""
+    """Stand-ins for the participants of a fixed count who have no row."""
     return [f"~absent {index}" for index in range(first, last)]
 
 

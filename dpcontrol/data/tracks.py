@@ -62,27 +62,34 @@ class Tracks(ABC):
     @abstractmethod
     def fold(self, folder: Folder[T]) -> T | Fault: ...
 
+    def ids(self) -> list[Any]:
+        """The participants, in the order of their keys."""
+        found = self.fold(_Listing(with_values=False))
+        assert not isinstance(found, Fault)
+        return sorted(found, key=participant_key)
+
     def compute(self) -> Array:
-        """The array, with the participants in the order of their keys."""
-        tiles = self.fold(_Keeping())
-        assert not isinstance(tiles, Fault)
-        keys = [participant_key(id) for tile in tiles for id in tile.ids]
-        places = iter(np.argsort(sorted(range(len(keys)), key=keys.__getitem__)))
-        values = np.full((len(keys), *self.shape[1:]), np.nan)
-        for tile in tiles:
-            for track in tile.values:
-                values[next(places), :, tile.first : tile.first + track.shape[1]] = track
+        """The array, in the order of `ids`."""
+        found = self.fold(_Listing(with_values=True))
+        assert not isinstance(found, Fault)
+        found.sort(key=lambda entry: participant_key(entry[0]))
+        values = np.full((len(found), *self.shape[1:]), np.nan)
+        for row, (_, first, track) in zip(values, found, strict=True):
+            row[:, first : first + track.shape[1]] = track
         return values
 
 
-class _Keeping:
-    def start(self) -> list[Tile]:
+class _Listing(NamedTuple):
+    with_values: bool
+
+    def start(self) -> list[Any]:
         return []
 
-    def add(self, total: list[Tile], tile: Tile) -> None:
-        total.append(tile)
+    def add(self, total: list[Any], tile: Tile) -> None:
+        tracks = ((id, tile.first, track) for id, track in zip(tile.ids, tile.values, strict=True))
+        total.extend(tracks if self.with_values else tile.ids)
 
-    def merge(self, part: list[Tile], total: list[Tile]) -> None:
+    def merge(self, part: list[Any], total: list[Any]) -> None:
         total.extend(part)
 
 
@@ -211,7 +218,7 @@ def merged_lazily(parts: list[Any], merger: Any) -> Any:
 
 def _merged(merger: Any, *parts: Any) -> Any:
     for part in parts:
-        if isinstance(part, Fault | ValueError):
+        if isinstance(part, Fault | Exception):
             return part
     # A task may run again after a worker is lost, so its arguments must stay as they were.
     total = copy.deepcopy(parts[0])

@@ -1,0 +1,347 @@
+"""Long tables that are read a part at a time: Dask tables and lazy scans of files.
+
+Each part's rows are dealt into buckets by a hash of the participant's key. A bucket then holds all
+the rows of its participants, and is read as a small table is. Workers only add up totals, which is
+repeatable; filtering and noise stay with the caller.
+
+Tasks return their refusals and do not raise them, as Dask logs the arguments of a failed task.
+"""
+
+import pickle
+import re
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .arrays import Block, Fault
+from .frames import guarded, is_dask, is_dataset, to_pandas
+from .long import Layout, grid_for, participants
+from .rows import Rows, absent_tiles, check_count, ranked, settled, tiles_of
+from .stamps import Grid
+from .times import Bins, as_stamps
+from .tracks import Folder, Tile, Tracks, fold_tiles, merged_lazily, opaque, participant_key
+
+T = TypeVar("T")
+
+_ROWS_AT_ONCE = 2**19  # About 50 MB of working memory. Fewer rows make more, smaller pieces.
+
+
+class _Plan(NamedTuple):
+    """How a row gets its step: by `bins`, by its place among the `known` stamps, or not at all."""
+
+    layout: Layout
+    bins: Bins | None = None
+    known: pd.Index | None = None
+    grid: Grid | None = None
+
+    @property
+    def stamps(self) -> Any:
+        steps = self.bins or self.grid
+        return None if steps is None else steps.stamps
+
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        if self.bins is not None:
+            return self.layout.binned(frame, self.bins)
+        if self.known is None or self.grid is None:
+            return self.layout.untimed(frame)
+        codes, stamps = self.layout.distinct_times(frame)
+        places = self.known.get_indexer(stamps)
+        if places.min(initial=0) < 0:
+            raise ValueError(f"{self.layout.kind.name} changed while it was read; try again")
+        return self.layout.rows(frame, self.stamps, self.grid.places[places][codes], None)
+
+
+def from_deferred(
+    table: Any, layout: Layout, dt: float | bool, bins: Bins | None, may_lack: bool
+) -> Block:
+    plan = _Plan(layout, bins)
+    if bins is None:
+        plan = _Plan(layout, None, *grid_for(_all_stamps(table, layout), layout.kind, dt, may_lack))
+    tracks = _Deferred(table, plan, may_lack)
+    return Block(tracks, _Ids(tracks), plan.stamps)
+
+
+def fold_untimed(table: Any, layout: Layout, folder: Folder[T]) -> T | Fault:
+    return _Deferred(table, _Plan(layout), False).fold(folder)
+
+
+class _Deferred(Tracks):
+    def __init__(self, table: Any, plan: _Plan, may_lack: bool) -> None:
+        self._table, self._plan, self._may_lack = table, plan, may_lack
+        kind, stamps = plan.layout.kind, plan.stamps
+        self.shape = kind.size, len(kind.signals), 0 if stamps is None else len(stamps)
+
+    def fold(self, folder: Folder[T]) -> T | Fault:
+        kind, counting = self._plan.layout.kind, _Counting(folder)
+        run = _through_shuffle if _on_cluster(self._table) else _through_files
+        result = _unless_refused(run(self._table, self._plan, counting))
+        if isinstance(result, Fault):
+            return result
+        total, found = result
+        check_count(found, kind, self._may_lack)
+        if kind.size is None:
+            return total
+        return fold_tiles(absent_tiles(found, kind, self.shape[2]), folder, total)
+
+
+class _Counting(NamedTuple):
+    """A folder whose total is another's, and the number of participants."""
+
+    inner: Folder[Any]
+
+    def start(self) -> list[Any]:
+        return [self.inner.start(), 0]
+
+    def add(self, total: list[Any], tile: Tile) -> Fault | None:
+        total[1] += len(tile.ids)
+        return self.inner.add(total[0], tile)
+
+    def merge(self, part: list[Any], total: list[Any]) -> None:
+        total[1] += part[1]
+        self.inner.merge(part[0], total[0])
+
+
+class _Ids(Sequence[Any]):
+    """The ids in the order of their keys. Only a query that needs them pays for reading them."""
+
+    def __init__(self, tracks: Tracks) -> None:
+        self._tracks = tracks
+
+    @cached_property
+    def _ids(self) -> list[Any]:
+        return self._tracks.ids()
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._ids[index]
+
+
+def _dealt(part: Any, plan: _Plan, buckets: int) -> list[bytes]:
+    """The rows of one part for each bucket, packed. The first bucket gets any refusal."""
+    rows = _attempt(plan.rows, part, plan.layout)
+    if isinstance(rows, Exception):
+        return [pickle.dumps(rows), *[b""] * (buckets - 1)]
+    keys = (participant_key(id).encode(errors="surrogatepass") for id in rows.ids)
+    bucket = np.fromiter(map(zlib.crc32, keys), np.int64, len(rows.ids)) % buckets
+    members = _split(bucket, buckets)
+    place = np.empty(len(bucket), np.int32)
+    for own in members:
+        place[own] = np.arange(len(own))
+    pieces = []
+    for own, chosen in zip(members, _split(bucket[rows.who], buckets), strict=True):
+        piece = rows.take(chosen)
+        piece = piece._replace(ids=[rows.ids[each] for each in own.tolist()], who=place[piece.who])
+        pieces.append(pickle.dumps(piece) if len(chosen) else b"")
+    return pieces
+
+
+def _split(bucket: NDArray[Any], buckets: int) -> list[NDArray[np.intp]]:
+    """The indices of each bucket's entries."""
+    order = np.argsort(bucket.astype(np.min_scalar_type(buckets)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(bucket, minlength=buckets))[:-1])
+
+
+def _fold_bucket(packed: Sequence[bytes], plan: _Plan, folder: Folder[T], total: T) -> Any:
+    """Add all the pieces of one bucket to `total`, and return that or a refusal."""
+    pieces = [pickle.loads(each) for each in packed if each]
+    if refusals := [piece for piece in pieces if isinstance(piece, Exception)]:
+        return refusals[0]
+    if not pieces:
+        return total
+    ids, places = participants([id for piece in pieces for id in piece.ids])
+    firsts = np.cumsum([0, *(len(piece.ids) for piece in pieces)])
+    who = [places[first + piece.who] for first, piece in zip(firsts, pieces, strict=False)]
+    others: Any = zip(*(piece[2:] for piece in pieces), strict=True)
+    others = [None if each[0] is None else np.concatenate(each) for each in others]
+    rows, kind, stamps = Rows(ids, np.concatenate(who), *others), plan.layout.kind, plan.stamps
+    del pieces, who, others
+    try:
+        rows = ranked(rows) if stamps is None else settled(rows, kind, stamps)
+        return fold_tiles(tiles_of(rows, kind.size and len(stamps)), folder, total)
+    except ValueError as refusal:
+        return refusal.with_traceback(None)
+
+
+def _through_files(table: Any, plan: _Plan, folder: Folder[T]) -> Any:
+    """On one machine the buckets wait in a folder that only this user can read."""
+    buckets, total = _bucket_count(table, plan.layout), folder.start()
+    if buckets == 1 and not is_dask(table):
+        return _fold_bucket(_dealt(table, plan, 1), plan, folder, total)
+    with tempfile.TemporaryDirectory(prefix="dpcontrol-") as place:
+        spill = partial(_spilled, plan=plan, buckets=buckets, place=place)
+        files = _map_parts(table, plan.layout, spill)
+        for bucket in range(buckets):
+            packed = [_read(path, *ends[bucket : bucket + 2]) for path, ends in files]
+            total = _fold_bucket(packed, plan, folder, total)
+            if isinstance(total, Fault | Exception):
+                break
+    return total
+
+
+def _spilled(part: Any, plan: _Plan, buckets: int, place: str) -> tuple[str, NDArray[Any]]:
+    """A file of the part's pieces, and where each of them starts."""
+    pieces = _dealt(part, plan, buckets)
+    with tempfile.NamedTemporaryFile(dir=place, delete=False) as file:
+        file.writelines(pieces)
+    return file.name, np.cumsum([0, *map(len, pieces)])
+
+
+def _read(path: str, first: int, last: int) -> bytes:
+    if first == last:
+        return b""
+    with Path(path).open("rb") as file:
+        file.seek(first)
+        return file.read(last - first)
+
+
+def _through_shuffle(table: Any, plan: _Plan, folder: Folder[T]) -> Any:
+    """On a cluster Dask moves the pieces, and starts again if it loses a worker."""
+    import dask
+
+    def run() -> Any:
+        pieces = _needed(table, plan.layout).map_partitions(
+            partial(_dealt_table, plan=plan, buckets=table.npartitions),
+            meta=_as_table([]),
+            enforce_metadata=False,
+            clear_divisions=True,
+        )
+        shared = opaque(plan), opaque(folder)
+        parts = pieces.shuffle("bucket", ignore_index=True).to_delayed()
+        totals = [dask.delayed(_fold_buckets)(part, *shared) for part in parts]
+        return merged_lazily(totals, folder).compute()
+
+    return guarded(run, plan.layout.kind.name)
+
+
+def _dealt_table(part: Any, plan: _Plan, buckets: int) -> pd.DataFrame:
+    return _as_table(_dealt(part, plan, buckets))
+
+
+def _as_table(pieces: list[bytes]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"bucket": np.arange(len(pieces)), "piece": pd.Series(pieces, dtype=object)}
+    )
+
+
+def _fold_buckets(pieces: pd.DataFrame, plan: _Plan, folder: Folder[T]) -> Any:
+    total = folder.start()
+    for _, packed in pieces.groupby("bucket")["piece"]:
+        total = _fold_bucket(packed.tolist(), plan, folder, total)
+        if isinstance(total, Fault | Exception):
+            break
+    return total
+
+
+def _all_stamps(table: Any, layout: Layout) -> Any:
+    """The distinct times in the table, from a pass over that column alone."""
+    times = layout._replace(id=None, values=(), group=None)
+    union, read = _Union(), partial(_part_stamps, layout=times)
+    if is_dask(table):
+        found = guarded(
+            lambda: merged_lazily(_dask_tasks(table, times, read), union).compute(),
+            layout.kind.name,
+        )
+    else:
+        found = []
+        for part in _parts(table, times):
+            union.merge(_unless_refused(read(part)), found)
+    found = _unless_refused(found)
+    return as_stamps(found[0], layout.time_name) if found else np.empty(0)
+
+
+def _part_stamps(part: Any, layout: Layout) -> Any:
+    found = _attempt(layout.distinct_times, part, layout)
+    if isinstance(found, Exception):
+        return found
+    return [pd.Index(found[1])] if len(found[1]) else []
+
+
+class _Union:
+    """Merges lists of at most one index."""
+
+    def merge(self, part: list[pd.Index], total: list[pd.Index]) -> None:
+        total[:] = [total[0].append(part).unique()] if total else part
+
+
+def _attempt(read: Callable[[pd.DataFrame], T], part: Any, layout: Layout) -> T | Exception:
+    try:
+        return read(to_pandas(part, layout.kind.name, layout.columns))
+    except (ValueError, TypeError) as refusal:
+        return type(refusal)(re.sub(r" in row \d+", " in some row", str(refusal)))
+
+
+def _unless_refused(result: Any) -> Any:
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def _on_cluster(table: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    if distributed is None or not is_dask(table):
+        return False
+    get = sys.modules["dask.base"].get_scheduler(collections=[table])
+    return isinstance(getattr(get, "__self__", None), distributed.Client)
+
+
+def _bucket_count(table: Any, layout: Layout) -> int:
+    if is_dask(table):
+        return table.npartitions
+
+    def rows() -> int:
+        if is_dataset(table):
+            return table.count_rows()
+        return nw.from_native(table).lazy().select(nw.len()).collect().item()
+
+    return guarded(rows, layout.kind.name) // _ROWS_AT_ONCE + 1
+
+
+def _map_parts(table: Any, layout: Layout, function: Callable[[Any], T]) -> Sequence[T]:
+    if not is_dask(table):
+        return [function(part) for part in _parts(table, layout)]
+    import dask
+
+    return guarded(lambda: dask.compute(*_dask_tasks(table, layout, function)), layout.kind.name)
+
+
+def _dask_tasks(table: Any, layout: Layout, function: Callable[[Any], Any]) -> list[Any]:
+    import dask
+
+    task = dask.delayed(function)
+    return [task(part) for part in _needed(table, layout).to_delayed()]
+
+
+def _needed(table: Any, layout: Layout) -> Any:
+    if table.ndim == 1:
+        return table
+    own = table.columns.tolist()
+    return table[[name for name in layout.columns if name in own] or own[:1]]
+
+
+def _parts(table: Any, layout: Layout) -> Iterator[Any]:
+    """The needed columns in batches; all at once if the library cannot do that."""
+
+    def batches() -> Iterator[Any]:
+        if is_dataset(table):
+            return table.to_batches(
+                layout.columns, batch_size=_ROWS_AT_ONCE, batch_readahead=1, fragment_readahead=1
+            )
+        scan = nw.from_native(table).select(layout.columns).to_native()
+        if hasattr(scan, "collect_batches"):
+            return iter(scan.collect_batches(chunk_size=_ROWS_AT_ONCE))
+        return iter([scan])
+
+    parts = guarded(batches, layout.kind.name)
+    while (part := guarded(lambda: next(parts, None), layout.kind.name)) is not None:
+        yield part
