@@ -4,19 +4,20 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
 import scipy.optimize
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from ..core.budget import EPSILON_RANGE, Budget
 from ..core.checks import Array, finite_array, frozen, positive
 from ..core.errors import DesignError
 from ..data.plots import control_plot, drawing
 from ..mechanism import Mechanism
+from ..progress import Progress
 from ..queries import Queries, as_queries
 from ..synthesis.design import design
 from .baseline import baseline_rmse
@@ -53,11 +54,11 @@ class ErrorCurve:
 
 def error_curve(
     queries: Queries,
-    epsilon: Any = None,
+    epsilon: ArrayLike | None = None,
     *,
     delta: float,
     designer: Designer = design,
-    **options: Any,
+    **options: object,
 ) -> ErrorCurve:
     """The predicted error against epsilon, designing anew for each.
 
@@ -88,7 +89,11 @@ def error_curve(
     if points.ndim != 1 or not points.size:
         raise ValueError(f"epsilon must list one or more values, got shape {points.shape}")
     budgets = [Budget(point, delta) for point in points]
-    mechanisms = [designer(queries, budget, **options) for budget in budgets]
+    mechanisms = []
+    with Progress("error_curve") as progress:
+        for budget in budgets:
+            progress.update(f"epsilon {len(mechanisms) + 1} of {len(budgets)}")
+            mechanisms.append(designer(queries, budget, **options))
     names = dict.fromkeys(mechanism.name for mechanism in mechanisms)
     rmse = frozen(np.array([mechanism.rmse for mechanism in mechanisms]))
     baseline = baseline_rmse(as_queries(queries))
@@ -96,7 +101,7 @@ def error_curve(
 
 
 def smallest_epsilon(
-    queries: Queries, rmse: float, *, delta: float, designer: Designer = design, **options: Any
+    queries: Queries, rmse: float, *, delta: float, designer: Designer = design, **options: object
 ) -> float:
     """The smallest epsilon whose mechanism has a predicted error of at most `rmse`.
 
@@ -130,12 +135,22 @@ def smallest_epsilon(
         raise DesignError(
             f"rmse={rmse:g} is out of reach: even without privacy the error is {floor:.4g}"
         )
+    with Progress("smallest_epsilon") as progress:
+
+        def error_at(epsilon: float) -> float:
+            progress.update(f"trying {epsilon:.4g}")
+            return designer(queries, Budget(epsilon, delta), **options).rmse
+
+        return _first_to_reach(rmse, error_at)
+
+
+def _first_to_reach(rmse: float, error_at: Callable[[float], float]) -> float:
     reaching = []
 
     @functools.cache
     def excess(logarithm: float) -> float:
         epsilon = min(max(math.exp(logarithm), EPSILON_RANGE[0]), EPSILON_RANGE[1])
-        error = designer(queries, Budget(epsilon, delta), **options).rmse
+        error = error_at(epsilon)
         if error <= rmse:
             reaching.append(epsilon)
         return error / rmse - 1

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from ..core.budget import Budget
 from ..mechanism import Mechanism
+from ..progress import Progress
 from ..queries import Queries, as_queries
-from ..synthesis.design import Attempt, attempts, best_of
+from ..synthesis.design import DESIGNERS, Attempt, Contest, best_of
 from .baseline import baseline_rmse, baseline_settling_time
 
 BASELINE = "no privacy"
@@ -42,7 +43,7 @@ class Comparison:
 
     @property
     def best(self) -> Mechanism:
-        """The mechanism with the lowest predicted error."""
+        """The mechanism with the lowest predicted error, with the preferences of `design`."""
         return best_of(self._tried)
 
     def __getitem__(self, key: str | int) -> Row:
@@ -137,23 +138,28 @@ def compare(
     (optimal output perturbation: needs the model of a StateQuery)
     (zero-forcing: needs an event stream: a FilterQuery with norm=1)
     """
-    listed = as_queries(queries)
+    listed, contest = as_queries(queries), Contest(queries, budget, trusted, horizon)
     if not isinstance(also, list | tuple) or not all(isinstance(own, Mechanism) for own in also):
         raise TypeError("also must be a list of Mechanism objects")
-    tried = list(attempts(queries, budget, trusted, horizon))
     for own in also:
         if (own.budget.epsilon, own.budget.delta) != (budget.epsilon, budget.delta):
             raise ValueError(f"also holds {own.name!r}, which has another budget: {own.budget}")
-        allowed = trusted or own.local
-        tried.append(
-            Attempt(own.name, own)
-            if allowed
-            else Attempt(own.name, None, "needs a trusted aggregator")
+    brought = [
+        Attempt(own.name, own)
+        if trusted or own.local
+        else Attempt(own.name, None, "needs a trusted aggregator")
+        for own in also
+    ]
+    with Progress("compare") as progress:
+        for name in DESIGNERS:
+            contest.enter(name)
+        progress.update("finding the settling times")
+        rmse, settling_time = baseline_rmse(listed), baseline_settling_time(listed)
+        return Comparison(
+            f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g}",
+            Row(BASELINE, rmse, 0.0, settling_time, "everyone"),
+            [*contest.attempts(), *brought],
         )
-    baseline = Row(BASELINE, baseline_rmse(listed), 0.0, baseline_settling_time(listed), "everyone")
-    return Comparison(
-        f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g}", baseline, tried
-    )
 
 
 def _row(attempt: Attempt) -> Row:

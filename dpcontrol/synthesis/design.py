@@ -1,22 +1,40 @@
 """Choosing the most accurate mechanism."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from ..core.budget import Budget, checked_budget
 from ..core.channel import checked_horizon
 from ..core.checks import flag
 from ..core.errors import DesignError
+from ..linear.modes import modes_of
 from ..mechanism import Mechanism
-from ..queries import Queries, Query, StateQuery, as_queries
-from .h2hinf import h2hinf_synthesis
-from .perturbation import input_perturbation, output_perturbation
+from ..progress import Progress
+from ..queries import FilterQuery, Queries, Query, StateQuery, as_queries
+from .floors import parts_of
+from .h2hinf import optimal_rival
+from .perturbation import input_perturbation, least_output_error, output_perturbation
 from .two_stage import two_stage
-from .zero_forcing import zero_forcing
+from .zero_forcing import least_split_error, zero_forcing
+
+# From the simplest on, which is the order of preference in a tie.
+DESIGNERS = _INPUT, _OUTPUT, _TWO_STAGE, _OPTIMAL, _ZERO_FORCING = (
+    "input perturbation",
+    "output perturbation",
+    "two-stage",
+    "optimal output perturbation",
+    "zero-forcing",
+)
 
 # A more involved mechanism has to be better by more than the certificates' own margins.
 _TIE = 1 + 1e-6
+# A dynamic prefilter is slow to certify, so it is tried only if it may gain this share of the MSE.
+_WORTHWHILE = 1e-4
+# The MSE, 3% of the RMSE, that is given up for a filter that copes with an unknown start.
+_PRICE_OF_A_START = 1.06
 
 
 class Attempt(NamedTuple):
@@ -32,8 +50,10 @@ def design(
 ) -> Mechanism:
     """The mechanism with the lowest predicted error among those that apply.
 
-    Designers that cannot win are skipped. Of equally accurate mechanisms, one that needs no
-    trusted aggregator is preferred. `compare` shows them all.
+    Designers that cannot win are skipped. If one that might have won fails, the description of
+    the result says so. Of equally accurate mechanisms, one that needs no trusted aggregator is
+    preferred. Where modes that are not stable have an unknown start, a Kalman postfilter is
+    preferred to a fixed filter whose RMSE is up to 3% lower. `compare` shows them all.
 
     Parameters
     ----------
@@ -62,7 +82,19 @@ def design(
     >>> mechanism.name, round(mechanism.rmse, 3)
     ('two-stage', 0.137)
     """
-    return best_of(list(attempts(queries, budget, trusted, horizon, only_contenders=True)))
+    contest = Contest(queries, budget, trusted, horizon)
+    with Progress("design"):
+        order = [_TWO_STAGE, _ZERO_FORCING, _OUTPUT, _OPTIMAL]
+        for name in [_INPUT, *order] if contest.has_one_sender() else [*order, _INPUT]:
+            if contest.obstacle(name) or contest.may_win(name):
+                contest.enter(name, only_to_win=True)
+        best = best_of(contest.attempts())
+        left_out = {
+            f"{name} was left out": reason
+            for name, mechanism, reason in contest.attempts()
+            if mechanism is None and not contest.obstacle(name) and contest.may_win(name)
+        }
+    return best._noting(**left_out) if left_out else best
 
 
 def best_of(tried: Sequence[Attempt]) -> Mechanism:
@@ -70,58 +102,134 @@ def best_of(tried: Sequence[Attempt]) -> Mechanism:
     if not found:
         reasons = "".join(f"\n  {attempt.name}: {attempt.reason}" for attempt in tried)
         raise DesignError(f"no mechanism applies:{reasons}")
-    least = min(mechanism.mse for mechanism in found)
-    return next(mechanism for mechanism in found if mechanism.mse <= least * _TIE)
+    costs = list(map(_cost, found))
+    return next(each for each, cost in zip(found, costs, strict=True) if cost <= min(costs) * _TIE)
 
 
-def attempts(
-    queries: Queries,
-    budget: Budget,
-    trusted: bool,
-    horizon: int | None,
-    only_contenders: bool = False,
-) -> Iterator[Attempt]:
-    """Run the designers, from the one that needs the least trust on."""
-    listed, budget, trusted = as_queries(queries), checked_budget(budget), flag("trusted", trusted)
-    horizon = checked_horizon(horizon)
-    designers: dict[str, Callable[..., Mechanism]] = {
-        "input perturbation": partial(input_perturbation, horizon=horizon),
-        "output perturbation": partial(output_perturbation, horizon=horizon),
-        "two-stage": partial(two_stage, horizon=horizon),
-        "optimal output perturbation": partial(_optimal_output, horizon=horizon),
-        "zero-forcing": partial(zero_forcing, horizon=horizon),
-    }
-    # With one kind of participant, any prefilter of bounded H-infinity norm gives a degraded copy
-    # of the best static one's channel, from which no one learns more.
-    static_is_best = len(listed) == 1 and listed[0].adjacency.norm == 2
-    unbeatable = False
-    for name, designer in designers.items():
-        if reason := _obstacle(name, listed, trusted):
-            yield Attempt(name, None, reason)
-        elif not (only_contenders and unbeatable):
-            try:
-                mechanism = designer(queries, budget)
-            except DesignError as error:
-                yield Attempt(name, None, str(error))
-            else:
-                yield Attempt(name, mechanism)
-                unbeatable = name == "two-stage" and static_is_best
+def _cost(mechanism: Mechanism) -> float:
+    has_kalman = isinstance(mechanism._plan.postfilter, str)
+    return mechanism.mse * (1 if has_kalman else _handicap(mechanism.queries))
 
 
-def _obstacle(name: str, queries: Sequence[Query], trusted: bool) -> str:
-    if not trusted and name != "input perturbation":
-        return "needs a trusted aggregator"
-    if name == "optimal output perturbation" and not isinstance(queries[0], StateQuery):
-        return "needs the model of a StateQuery"
-    if name == "zero-forcing" and any(query.adjacency.norm != 1 for query in queries):
-        return "needs an event stream: a FilterQuery with norm=1"
-    return ""
-
-
-def _optimal_output(queries: Queries, budget: Budget, horizon: int | None) -> Mechanism:
-    found = h2hinf_synthesis(queries, budget)
-    if horizon is None:
-        return found
-    return Mechanism(
-        queries, budget, found.prefilters, found.postfilter, horizon=horizon, name=found.name
+def _handicap(queries: Sequence[Query]) -> float:
+    """The factor on the error of a fixed filter, which takes long to forget a wrong start."""
+    starts_anywhere = any(
+        query.plant.unknown_start and modes_of(query.model).lasting.size
+        for query in queries
+        if isinstance(query, StateQuery)
     )
+    return _PRICE_OF_A_START if starts_anywhere else 1.0
+
+
+class Contest:
+    """The designers' attempts at one problem, and what those show of the other designers."""
+
+    def __init__(
+        self, queries: Queries, budget: Budget, trusted: bool, horizon: int | None
+    ) -> None:
+        self._given, self._queries = queries, as_queries(queries)
+        self._budget, self._trusted = checked_budget(budget), flag("trusted", trusted)
+        self._horizon = checked_horizon(horizon)
+        self._tried: dict[str, Attempt] = {}
+
+    def attempts(self) -> list[Attempt]:
+        return [self._tried[name] for name in DESIGNERS if name in self._tried]
+
+    def obstacle(self, name: str) -> str:
+        """Why a designer is not for this kind of problem, if it is not."""
+        queries, first = self._queries, self._queries[0]
+        if not self._trusted and name != _INPUT:
+            return "needs a trusted aggregator"
+        if name == _ZERO_FORCING and not all(
+            isinstance(query, FilterQuery) and query.norm == 1 for query in queries
+        ):
+            return "needs an event stream: a FilterQuery with norm=1"
+        if not isinstance(first, StateQuery):
+            return "needs the model of a StateQuery" if name == _OPTIMAL else ""
+        if name in (_OUTPUT, _OPTIMAL) and first.presence == "varying":
+            return "needs presence='fixed'"
+        if name == _OPTIMAL and any(query.owners is not None for query in queries):
+            return "does not take owners"
+        return ""
+
+    def enter(self, name: str, only_to_win: bool = False) -> None:
+        """Run a designer. With `only_to_win`, it may give up once it is known to lose."""
+        if reason := self.obstacle(name):
+            self._tried[name] = Attempt(name, None, reason)
+            return
+        problem, horizon = (self._given, self._budget), self._horizon
+        try:
+            if name == _OPTIMAL:
+                to_beat = self._to_beat() if only_to_win else math.inf
+                mechanism = optimal_rival(*problem, horizon, to_beat)
+            else:
+                mechanism = {
+                    _INPUT: input_perturbation,
+                    _OUTPUT: output_perturbation,
+                    _TWO_STAGE: two_stage,
+                    _ZERO_FORCING: zero_forcing,
+                }[name](*problem, horizon=horizon)
+        except DesignError as error:
+            self._tried[name] = Attempt(name, None, str(error))
+        else:
+            if mechanism is not None:
+                self._tried[name] = Attempt(name, mechanism)
+
+    def may_win(self, name: str) -> bool:
+        """False only if a designer cannot improve on the mechanisms found so far."""
+        if not any(attempt.mechanism for attempt in self._tried.values()):
+            return True
+        if self._found(_INPUT) and self.has_one_sender():
+            return False
+        if name == _INPUT:
+            return not self._sharing_the_noise_pays()
+        problem = self._queries, self._budget, self._horizon
+        if name == _OUTPUT and not any(len(query.matrices.A) for query in self._queries):
+            return least_output_error(*problem) <= self._to_beat() * _TIE
+        if self._static_is_best():
+            return False
+        floor = {_OUTPUT: least_output_error, _ZERO_FORCING: least_split_error}.get(name)
+        return floor is None or floor(*problem) < self._to_beat() * (1 - _WORTHWHILE)
+
+    def has_one_sender(self) -> bool:
+        """Whether there is one participant, whose own noise is then the best of any mechanism."""
+        if not self._has_one_kind() or self._queries[0].count > 1:
+            return False
+        deviation = parts_of(self._queries[0])[0].adjacency.deviation
+        return bool(np.array_equal(deviation, deviation[0, 0] * np.eye(len(deviation))))
+
+    def _has_one_kind(self) -> bool:
+        first, *others = self._queries
+        return not others and len(parts_of(first)) == 1 and first.adjacency.norm == 2
+
+    def _static_is_best(self) -> bool:
+        """With one kind of participant, any prefilter of bounded H-infinity norm gives a degraded
+        copy of the best static one's channel, from which no one learns more."""
+        mixed = self._found(_TWO_STAGE)
+        is_optimal = mixed and mixed.mse * (1 - _WORTHWHILE) <= (mixed.lower_bound or 0)
+        return bool(is_optimal) and self._has_one_kind()
+
+    def _sharing_the_noise_pays(self) -> bool:
+        """Whether input perturbation, which never beats two-stage, cannot even tie with it.
+
+        It has `count` times the noise power. The error is convex in the inverse of that power, so
+        it rises by at least half of what the noise adds to two-stage's.
+        """
+        mixed = self._found(_TWO_STAGE)
+        if mixed is None or min(query.count for query in self._queries) < 2:
+            return False
+        if not isinstance(self._queries[0], StateQuery):
+            return True  # A filter's error is all noise.
+        (A, state, C, D), width = mixed._estimator.postfilter, mixed._channel.width
+        passed, state = np.sum(D[:, :width] ** 2), state[:, :width]
+        for _ in range(len(A)):
+            passed, state = passed + np.sum((C @ state) ** 2), A @ state
+        return bool(passed * mixed.sigma**2 > _WORTHWHILE * mixed.mse)
+
+    def _found(self, name: str) -> Mechanism | None:
+        return self._tried[name].mechanism if name in self._tried else None
+
+    def _to_beat(self) -> float:
+        """The error below which a mechanism with a fixed postfilter would win."""
+        costs = [_cost(each.mechanism) for each in self._tried.values() if each.mechanism]
+        return min(costs, default=math.inf) / _handicap(self._queries)

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import flag
+from ..core.checks import Array, flag
 from ..core.errors import DesignError
+from ..core.owners import from_inputs
 from ..core.systems import Matrices
 from ..linear.algebra import summed
 from ..linear.conditioning import conditioned
 from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
+from ..progress import Progress
 from ..queries import Queries, Query, StateQuery, as_queries
+from .floors import least_output_noise, parts_of
 
 
 def input_perturbation(
@@ -26,6 +28,8 @@ def input_perturbation(
     horizon: int | None = None,
 ) -> Mechanism:
     """Each participant adds noise to their own signal, so that no one has to be trusted.
+
+    With `owners`, each adds the noise that their own bound needs, and public outputs get none.
 
     Parameters
     ----------
@@ -51,25 +55,34 @@ def input_perturbation(
     """
     listed = as_queries(queries)
     compensate, predictor = flag("compensate", compensate), checked_predictor(predictor, listed)
-    # One sigma serves all, so scale each signal up to the largest sensitivity.
-    sizes = [q.adjacency.bound * float(np.linalg.norm(q.adjacency.deviation, 2)) for q in listed]
-    scales = [max(sizes) / size for size in sizes]
-    signals = [len(query.adjacency.directions) for query in listed]
-    columns = np.split(np.eye(sum(signals)), np.cumsum(signals)[:-1], axis=1)
-    prefilters = [scale * column for scale, column in zip(scales, columns, strict=True)]
-
-    postfilter: Matrices | str = "predictor" if predictor else "kalman"
     is_model = isinstance(listed[0], StateQuery)
-    if not (compensate and is_model):
-        filters = [_own_filter(query, predictor) for query in listed]
-        postfilter = summed([
-            Matrices(A, B / scale, C, D / scale)
-            for (A, B, C, D), scale in zip(filters, scales, strict=True)
-        ])  # fmt: skip
     name = "input perturbation" + (", filter unchanged" if is_model and not compensate else "")
-    return _bounded(
-        Mechanism(queries, budget, prefilters, postfilter, local=True, horizon=horizon, name=name)
-    )
+    with Progress(name):
+        scales = _signal_scales(listed)
+        together = np.concatenate(scales)
+        mixing = np.diag(together)[together > 0]
+        prefilters = np.split(mixing, np.cumsum([len(own) for own in scales])[:-1], axis=1)
+        postfilter: Matrices | str = "predictor" if predictor else "kalman"
+        if not (compensate and is_model):
+            require_fixed_presence(listed, "compensate=False")
+            A, B, C, D = summed([_own_filter(query, predictor) for query in listed])
+            units = np.where(together > 0, together, 1)
+            public_last = np.argsort(together == 0, kind="stable").tolist()
+            postfilter = from_inputs(Matrices(A, B / units, C, D / units), public_last)
+        mechanism = Mechanism(
+            queries, budget, prefilters, postfilter, local=True, horizon=horizon, name=name
+        )
+    return _bounded(mechanism)
+
+
+def _signal_scales(queries: Sequence[Query]) -> list[Array]:
+    """One sigma serves all, so each signal is scaled up to the largest sensitivity; 0 if public."""
+    sizes = [np.full(len(query.adjacency.directions), np.inf) for query in queries]
+    for query, own in zip(queries, sizes, strict=True):
+        for signals, adjacency in parts_of(query):
+            own[list(signals)] = adjacency.bound * np.linalg.norm(adjacency.deviation, 2)
+    largest = max(own[np.isfinite(own)].max() for own in sizes)
+    return [largest / own for own in sizes]
 
 
 def output_perturbation(
@@ -101,15 +114,44 @@ def output_perturbation(
     """
     listed = as_queries(queries)
     predictor = checked_predictor(predictor, listed)
-    prefilters = [_own_filter(query, predictor) for query in listed]
-    if not isinstance(listed[0], StateQuery):
-        prefilters = list(map(conditioned, prefilters))
-    return _bounded(
-        Mechanism(queries, budget, prefilters, horizon=horizon, name="output perturbation")
-    )
+    require_fixed_presence(listed, "output perturbation")
+    with Progress("output perturbation"):
+        prefilters = [_own_filter(query, predictor) for query in listed]
+        if not isinstance(listed[0], StateQuery):
+            prefilters = list(map(conditioned, prefilters))
+        return _bounded(
+            Mechanism(queries, budget, prefilters, horizon=horizon, name="output perturbation")
+        )
 
 
-def checked_predictor(predictor: Any, queries: Sequence[Query]) -> bool:
+def least_output_error(queries: Sequence[Query], budget: Budget, horizon: int | None) -> float:
+    """A lower bound on the error of `output_perturbation`, which is much quicker to find."""
+    models = [query for query in queries if isinstance(query, StateQuery)]
+    try:
+        found = [steady_kalman(query.model) for query in models]
+        filters = [each.filter for each in found] or [query.matrices for query in queries]
+        noise = least_output_noise(queries, budget, filters, horizon)
+    except (DesignError, np.linalg.LinAlgError):
+        return 0.0
+    if are_coupled(models):  # Their errors may then cancel.
+        return noise
+    return noise + sum(query.count * each.mse for query, each in zip(models, found, strict=True))
+
+
+def are_coupled(queries: Sequence[StateQuery]) -> bool:
+    """Whether a shared input makes the errors of different kinds depend on one another."""
+    return sum(query.plant.shared > 0 for query in queries) > 1
+
+
+def require_fixed_presence(queries: Sequence[Query], what: str) -> None:
+    if isinstance(queries[0], StateQuery) and queries[0].presence == "varying":
+        raise DesignError(
+            f"{what} runs a fixed filter, which cannot follow participants who enter and leave; "
+            "with presence='varying' use dpc.design, dpc.two_stage or dpc.input_perturbation"
+        )
+
+
+def checked_predictor(predictor: object, queries: Sequence[Query]) -> bool:
     if flag("predictor", predictor) and not isinstance(queries[0], StateQuery):
         raise ValueError("predictor=True needs the model of a StateQuery; a filter runs as given")
     return bool(predictor)

@@ -5,6 +5,7 @@ from ...core.checks import positive
 from ...core.errors import DesignError
 from ...mechanism import Mechanism
 from ...queries import Queries, StateQuery, as_queries
+from ..perturbation import require_fixed_presence
 from .all_filters import capped_design, optimal_design
 
 _METHODS = "optimal", "lmi", "observer"
@@ -26,6 +27,9 @@ def h2hinf_synthesis(
     multiplier m, this minimises::
 
         sum_i count_i * H2(error_i)^2 + q * m^2 * max_i (bound_i * Hinf(filter_i))^2
+
+    If several queries have `shared_inputs`, their errors do not simply add. The predicted error is
+    still the true one, but the filters need not be the best, and there is no lower bound.
 
     Parameters
     ----------
@@ -51,7 +55,8 @@ def h2hinf_synthesis(
     ------
     DesignError
         If no filter is found, or the problem is too large. "optimal" takes up to 100 queries, each
-        with up to 100 states, 30 signals and 30 outputs.
+        with up to 100 states, 30 signals and 30 outputs. No method takes `owners`, or presence that
+        varies.
 
     See Also
     --------
@@ -96,5 +101,11 @@ def state_queries(queries: Queries) -> tuple[StateQuery, ...]:
         raise DesignError(
             f"queries must be StateQuery objects, got a {type(listed[0]).__name__}: H2/H-infinity "
             "synthesis needs a model; use dpc.output_perturbation, two_stage or zero_forcing"
+        )
+    require_fixed_presence(listed, "H2/H-infinity synthesis")
+    if any(query.owners is not None for query in listed):
+        raise DesignError(
+            "H2/H-infinity synthesis bounds one gain for each filter, and owners= needs one for "
+            "each owner; use dpc.design, dpc.two_stage or dpc.output_perturbation"
         )
     return listed

@@ -103,6 +103,13 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     raise failure
 
 
+def least_split_error(queries: Sequence[FilterQuery], budget: Budget, horizon: int | None) -> float:
+    """A lower bound on the error of `zero_forcing`, which is much quicker to find."""
+    with np.errstate(all="ignore"):
+        parts = independent_parts(_joint_filter(queries)[0])
+        return sum(least_cost(part.sys, horizon) for part in parts) * budget.noise_multiplier**2
+
+
 def _require_event_streams(queries: Sequence[Query]) -> None:
     for index, query in enumerate(queries):
         if not isinstance(query, FilterQuery):

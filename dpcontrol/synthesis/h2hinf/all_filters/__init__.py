@@ -4,7 +4,7 @@
 the dual solution into a lower bound, and `search` enlarges the basis until the two meet.
 """
 
-from .design import capped_design, noise_weight, optimal_design
+from .design import capped_design, noise_weight, optimal_design, optimal_rival
 from .frontier import frontier
 
-__all__ = ["capped_design", "frontier", "noise_weight", "optimal_design"]
+__all__ = ["capped_design", "frontier", "noise_weight", "optimal_design", "optimal_rival"]

@@ -9,14 +9,17 @@ import numpy as np
 
 from ....core.budget import Budget
 from ....core.errors import DesignError
+from ....core.owners import from_inputs
 from ....core.systems import Matrices
-from ....linear.accuracy import estimation_error
-from ....linear.algebra import frequency_response
+from ....linear.accuracy import error_system
+from ....linear.algebra import h2_squared, parallel
 from ....linear.kalman import steady_kalman
+from ....linear.models import total_of
 from ....mechanism import Mechanism
 from ....progress import Progress
 from ....queries import Queries, StateQuery, as_queries
-from .basis import COARSE, grid_for, poles_of
+from ...floors import least_output_noise
+from ...perturbation import are_coupled
 from .bound import least_sensitivity
 from .family import Kind, Objective
 from .search import Proposal, search
@@ -38,28 +41,50 @@ class Norms(NamedTuple):
 
 def optimal_design(queries: Queries, budget: Budget) -> Mechanism:
     """The output perturbation mechanism with the least total error."""
+    if (mechanism := optimal_rival(queries, budget, None, math.inf)) is None:
+        raise _failure()
+    return mechanism
+
+
+def optimal_rival(
+    queries: Queries, budget: Budget, horizon: int | None, to_beat: float
+) -> Mechanism | None:
+    """The same, or None as soon as it is clear that its error would not be below `to_beat`."""
     require_tractable(listed := as_queries(queries))
+    # The search takes the kinds as independent, and the gain as that of an endless release.
+    bound_holds = horizon is None and not are_coupled(listed)
     with working("optimal filter") as report:
         weight = noise_weight(listed, budget)
-        candidates, bound = propose(listed, weight, report)
+        candidates, bound = propose(
+            listed, weight, report, to_beat=to_beat if bound_holds else math.inf
+        )
+        if bound_holds and bound >= to_beat:
+            return None
         report("certifying")
         found: list[Mechanism] = []
         refusal = None
         for filters in candidates:
-            if found and _cost_at_least(listed, filters, weight) > found[0].mse:
+            least = min([to_beat, *(mechanism.mse for mechanism in found)])
+            if least < math.inf and _cost_at_least(listed, budget, filters, horizon) > least:
                 continue
             try:
                 mechanism = Mechanism(
-                    queries, budget, filters, name=_NAME, lower_bound=bound, details=_about(filters)
+                    queries,
+                    budget,
+                    filters,
+                    horizon=horizon,
+                    name=_NAME,
+                    lower_bound=bound if bound_holds else None,
+                    details=_about(filters),
                 )
             except DesignError as error:
                 refusal = error
                 continue
             if math.isfinite(mechanism.mse):
                 found.append(mechanism)
-    if not found:
+    if not found and (refusal or to_beat == math.inf):
         raise refusal or _failure()
-    return min(found, key=lambda mechanism: mechanism.mse)
+    return min(found, key=lambda mechanism: mechanism.mse, default=None)
 
 
 def capped_design(queries: Queries, budget: Budget, max_gain: float) -> Mechanism:
@@ -67,20 +92,23 @@ def capped_design(queries: Queries, budget: Budget, max_gain: float) -> Mechanis
     require_tractable(listed := as_queries(queries))
     with working("optimal filter") as report:
         filters, bounds = zip(*(_capped(query, max_gain, report) for query in listed), strict=True)
-        details = _about(filters) | {
-            "estimation_error": norms_of(listed, filters).error,
-            "estimation_error_bound": sum(bounds),
-        }
+        details = _about(filters) | {"estimation_error": _total_error(listed, filters)}
+        if not are_coupled(listed):
+            details["estimation_error_bound"] = sum(bounds)
         return Mechanism(queries, budget, list(filters), name=_NAME, details=details)
 
 
 def propose(
-    queries: Sequence[StateQuery], weight: float, report: Report, gap: float = 0.0
+    queries: Sequence[StateQuery],
+    weight: float,
+    report: Report,
+    gap: float = 0.0,
+    to_beat: float = math.inf,
 ) -> Proposal:
     """Filters for ``error + weight * sensitivity^2``. The plain Kalman filters come last."""
     kinds = [Kind.of(query) for query in queries]
     objective = Objective(weight, max(map(least_sensitivity, kinds)))
-    candidates, bound = search(kinds, objective, report, gap)
+    candidates, bound = search(kinds, objective, report, gap, to_beat)
     with contextlib.suppress(DesignError):
         candidates.append(kalman_filters(queries))
     return Proposal(candidates, bound)
@@ -96,11 +124,24 @@ def kalman_filters(queries: Sequence[StateQuery]) -> list[Matrices]:
 
 
 def norms_of(queries: Sequence[StateQuery], filters: Sequence[Matrices]) -> Norms:
-    error, sensitivity = 0.0, 0.0
+    sensitivity = max(
+        query.bound * query.adjacency.gain_through(estimator)
+        for query, estimator in zip(queries, filters, strict=True)
+    )
+    return Norms(_total_error(queries, filters), sensitivity)
+
+
+def _total_error(queries: Sequence[StateQuery], filters: Sequence[Matrices]) -> float:
+    """The error of the summed estimates, before any privacy noise."""
+    own, common = 0.0, []
     for query, estimator in zip(queries, filters, strict=True):
-        error += query.count * estimation_error(query.model, estimator)
-        sensitivity = max(sensitivity, query.bound * query.adjacency.gain_through(estimator))
-    return Norms(error, sensitivity)
+        error = error_system(total_of(query.plant, query.count, 0).model, estimator)
+        noises = range(error.D.shape[1])
+        first = len(noises) - query.plant.shared
+        own += h2_squared(from_inputs(error, noises[:first]))
+        if query.plant.shared:
+            common.append(from_inputs(error, noises[first:]))
+    return own + (h2_squared(parallel(common)) if common else 0.0)
 
 
 def require_tractable(queries: Sequence[StateQuery]) -> None:
@@ -166,16 +207,9 @@ def _capped(query: StateQuery, max_gain: float, report: Report) -> tuple[Matrice
 
 
 def _cost_at_least(
-    queries: Sequence[StateQuery], filters: Sequence[Matrices], weight: float
+    queries: Sequence[StateQuery], budget: Budget, filters: Sequence[Matrices], horizon: int | None
 ) -> float:
-    """The total error with the gain taken on a grid, which is much quicker than proving it."""
-    error, sensitivity = 0.0, 0.0
-    for query, estimator in zip(queries, filters, strict=True):
-        error += query.count * estimation_error(query.model, estimator)
-        response = frequency_response(estimator, grid_for(poles_of(estimator.A), COARSE).angles)
-        gains = np.linalg.norm(response @ query.adjacency.deviation, 2, axis=(1, 2))
-        sensitivity = max(sensitivity, query.bound * float(gains.max()))
-    return error + weight * sensitivity**2
+    return _total_error(queries, filters) + least_output_noise(queries, budget, filters, horizon)
 
 
 def _about(filters: Sequence[Matrices]) -> dict[str, float | str]:

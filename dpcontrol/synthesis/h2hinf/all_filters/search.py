@@ -97,11 +97,16 @@ class _Trial:
 
 
 def search(
-    kinds: Sequence[Kind], objective: Objective, report: Callable[[str], None], gap: float = 0.0
+    kinds: Sequence[Kind],
+    objective: Objective,
+    report: Callable[[str], None],
+    gap: float = 0.0,
+    to_beat: float = np.inf,
 ) -> Proposal:
     """Minimise the objective to within the relative `gap`, or a wider one for large problems.
 
-    Numerical failure ends the search early, so it shows as fewer candidates or a weaker bound.
+    Numerical failure ends the search early, so it shows as fewer candidates or a weaker bound. So
+    does a bound that reaches `to_beat`.
     """
     weight, floor = objective
     bound, candidates = sum(map(_plain_error, kinds)) + weight * floor**2, []
@@ -117,6 +122,9 @@ def search(
                 least, best = cost, (trials, fits)
             shares, rivals = zip(*map(_Trial.bound, trials, fits, repeat(floor)), strict=True)
             bound = max(bound, sum(shares) + weight * floor**2)
+            if bound * (1 - _ROUNDING) >= to_beat:
+                best = None
+                break
             reached = 1 - bound / least
             report(f"within {reached:.2%} of the best after round {attempt} of at most {_ROUNDS}")
             if attempt == _ROUNDS or reached <= gap + _worthwhile_gap(trials):

@@ -20,6 +20,7 @@ from ....linear.algebra import spectral_radius
 from ....mechanism import Mechanism
 from ....progress import Progress
 from ....queries import Queries, StateQuery, as_queries
+from ...perturbation import are_coupled
 from ...solvers import InfeasibleError, choose_solver
 from .search import minimize
 
@@ -101,6 +102,8 @@ def lmi_design(
         **dict(zip(names, solution.scalings, strict=True)),
         "solver": solution.solver,
     }
+    if are_coupled(listed):  # The LMIs add the kinds' errors as if they were independent.
+        del details["mse_bound"]
     name = f"H2/H-infinity synthesis, {theorem.title}"
     return Mechanism(queries, budget, solution.filters, name=name, details=details)
 
