@@ -61,16 +61,16 @@ class Progress:
         """Set the text of the next line. Cheap enough for an inner loop."""
         self._status = status
 
-    def _line(self) -> str:
+    def _words(self) -> list[str]:
         inner = self._inner
-        if inner is None:
-            return f"{self._label}: {self._status or 'working'}"
-        return ": ".join(filter(None, [self._label, self._status, inner._line()]))
+        return [*filter(None, [self._label, self._status]), *(inner._words() if inner else [])]
 
     def _report(self) -> None:
         pause = self._delay
         while not self._finished.wait(pause):
             elapsed = time.monotonic() - self._start
+            label, *doing = self._words()
             with contextlib.suppress(OSError, ValueError):  # stderr may be closed.
-                print(f"{self._line()} ({elapsed:.0f} s)", file=sys.stderr, flush=True)
+                line = f"{label}: {': '.join(doing) or 'working'}"
+                print(f"{line} ({elapsed:.0f} s)", file=sys.stderr, flush=True)
             pause = self._interval

@@ -20,6 +20,9 @@ _DIED_OUT = 1e-12  # What is left of a Gramian is the square of this.
 _AGREEMENT = 1e-7  # Two estimates of a norm that differ by more are settled in high precision.
 _ROUGH_AGREEMENT = 1e-3  # What is accepted where that would be too slow.
 _MOST_PRECISE_STATES = 120
+# A filter of more than _LONG states, with at most _SPARSE products for each, is simply run until
+# its states have _FADED. Giving up after _STEPS_FOR_EACH_STATE wastes about the time of a Gramian.
+_LONG, _SPARSE, _STEPS_FOR_EACH_STATE, _FADED = 400, 8, 200, 1e-8
 
 
 def series(first: Matrices, second: Matrices) -> Matrices:
@@ -183,6 +186,8 @@ def energy(A: Array, B: Array, C: Array, terms: int | None = None) -> float:
 
 
 def _checked_energy(A: Array, B: Array, C: Array, terms: int | None, beside: float) -> float:
+    if len(A) > _LONG and (summed_up := _stepped_energy(A, B, C, terms)) is not None:
+        return summed_up
     first = energy(A, B, C, terms)
     second = energy(A.T, C.T, B.T, terms) if len(A) > 1 else first
     is_small = len(A) <= _MOST_PRECISE_STATES
@@ -195,6 +200,27 @@ def _checked_energy(A: Array, B: Array, C: Array, terms: int | None, beside: flo
         f"the error of this filter of {len(A)} states cannot be predicted, because rounding "
         "swamps its realisation; give it in second-order sections, or reduce its order"
     )
+
+
+def _stepped_energy(A: Array, B: Array, C: Array, terms: int | None) -> float | None:
+    """`energy` from the impulse response itself; None where that is not the quicker way."""
+    step, state = scipy.sparse.csr_array(A), B
+    if (step.nnz + C.size) * B.shape[1] > _SPARSE * len(A):
+        return None
+    total, peaks = 0.0, np.abs(B)
+    with np.errstate(all="ignore"):
+        for index in range(_STEPS_FOR_EACH_STATE * len(A)):
+            if index == terms:
+                return total
+            output, state = C @ state, step @ state
+            total += float(np.vdot(output, output))
+            if index < len(A) or not index % 64:
+                if not math.isfinite(total):
+                    return math.inf
+                peaks = np.maximum(peaks, sizes := np.abs(state))
+                if (sizes <= _FADED * peaks).all():
+                    return total
+    return None
 
 
 def _independent_states(A: Array, B: Array) -> list[NDArray[np.intp]]:
