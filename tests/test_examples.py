@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import building
 import convergence
 import ngsim_speed
 import numpy as np
@@ -11,6 +12,12 @@ import traffic
 def test_traffic(tmp_path, capsys):
     traffic.main(tmp_path / "plot.png")
     assert "predicted RMSE 0.4934" in capsys.readouterr().out
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_building(tmp_path, capsys):
+    building.main(tmp_path / "plot.png")
+    assert "any one of 12 owners" in capsys.readouterr().out
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
