@@ -1,38 +1,34 @@
-"""Devices, servers and the aggregator, as processes that pass only bytes."""
+"""Devices, servers and the aggregator, as processes that share a saved design and pass bytes."""
 
 import multiprocessing
 from pathlib import Path
 
+import control as ct
 import numpy as np
 
 import dpcontrol as dpc
-from dpcontrol.core.adjacency import checked_adjacency
-from dpcontrol.core.channel import Source
-from dpcontrol.core.noise.bits import RandomBits
-from dpcontrol.core.shares import SharedChannel
-from dpcontrol.core.systems import static
-from dpcontrol.runtime.servers import Server, combine
 
 DEVICES = 3
 LITTLE_NOISE = dpc.Budget(1e4, 1e-5)
 
 
 def build(budget=LITTLE_NOISE, servers=2):
-    adjacency = checked_adjacency(1, 1, np.eye(1), (0, 3))
-    return SharedChannel([Source(static(np.eye(1)), adjacency, DEVICES)], budget, None, servers)
+    total = ct.ss([], [], [], 1, dt=1)
+    query = dpc.FilterQuery(total, bound=1, norm=1, clip=(0, 3), count=DEVICES)
+    return dpc.design(query, budget, trusted=False, servers=servers)
 
 
-def devices(channel):
+def devices(mechanism):
+    running = [mechanism.device() for _ in range(DEVICES)]
     return lambda readings: [
         bytes([device]) + share.tobytes()
         for device, reading in enumerate(np.frombuffer(readings))
-        for share in channel.split(0, [[reading]], RandomBits())
+        for share in running[device].step(reading)
     ]
 
 
-def server(channel, index, path):
-    resume = path if Path(path).exists() else None
-    summing = Server(channel, index, "design", RandomBits(), resume)
+def server(mechanism, index, path):
+    summing = mechanism.server(index, resume=path if Path(path).exists() else None)
     summing.checkpoint(path)
 
     def answer(step, *messages):
@@ -43,16 +39,13 @@ def server(channel, index, path):
     return answer
 
 
-def aggregator(channel):
-    def answer(*sums):
-        found = combine(channel, "design", sums)
-        return [np.array([found.step, found.senders, found.values[0, 0]]).tobytes()]
-
-    return answer
+def aggregator(mechanism):
+    stream = mechanism.aggregator()
+    return lambda *sums: [stream.step(sums).tobytes()]
 
 
-def _serve(pipe, role, arguments):
-    answer = role(build(), *arguments)
+def _serve(pipe, design, role, arguments):
+    answer = role(dpc.load(design), *arguments)
     while True:
         try:
             replies = answer(*_receive(pipe))
@@ -70,12 +63,14 @@ def _receive(pipe):
 
 
 class Party:
-    """A process that builds the design for itself, and answers bytes with bytes."""
+    """A process that loads the design for itself, and answers bytes with bytes."""
 
-    def __init__(self, role, *arguments):
+    def __init__(self, design, role, *arguments):
         context = multiprocessing.get_context("fork")  # Saves importing the package each time.
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, role, arguments), daemon=True)
+        self._process = context.Process(
+            target=_serve, args=(theirs, design, role, arguments), daemon=True
+        )
         self._process.start()
         theirs.close()
 

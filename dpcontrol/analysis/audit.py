@@ -1,9 +1,7 @@
 """Testing a mechanism's guarantee by trying to tell two adjacent data sets apart."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -12,13 +10,14 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from ..core.budget import Budget, checked_budget
 from ..core.checks import Array, real, whole
+from ..core.composition import cost_of, mu_of
 from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..data.plots import control_plot, drawing
 from ..mechanism import Mechanism
-from .worst_case import Pair, worst_pair
+from ..progress import Progress
+from .attack import easiest_target, view_of
 
-_MOST_READINGS = 2 * 10**7  # In one trial.
-_MOST_ENTRIES = 2 * 10**7  # Of the map from the noise to the release.
+_CENTRING_TRIALS = 400
 _PILOT_TRIALS = 50
 _THRESHOLDS = np.arange(0.5, 3.6, 0.5)  # In standard deviations of the first data set's score.
 
@@ -54,7 +53,7 @@ class Audit:
     @property
     def passed(self) -> bool:
         """Whether the evidence is within the claim. A pass is no proof."""
-        return self.epsilon <= self.budget.epsilon and self.mu * self.budget.noise_multiplier <= 1
+        return self.epsilon <= self.budget.epsilon and self.mu <= _most_mu(self.budget)
 
     def plot(self, ax: Axes | None = None) -> ct.ControlPlot:
         """Draw the attacker's hit rate against false alarms, under what the claim allows."""
@@ -67,8 +66,9 @@ class Audit:
         with drawing(ax) as axes:
             claim = f"limit for epsilon = {self.budget.epsilon:.3g}, delta = {delta:.3g}"
             axes.plot(rates, allowed, color="black", label=claim)
-            gaussian = ndtr(ndtri(rates) + 1 / self.budget.noise_multiplier)
-            axes.plot(rates, gaussian, "--", color="gray", label="limit for its Gaussian noise")
+            if not self.budget.pure:
+                gaussian = ndtr(ndtri(rates) + _most_mu(self.budget))
+                axes.plot(rates, gaussian, "--", color="gray", label="limit for its Gaussian noise")
             hits = 1 - np.searchsorted(second, first) / trials
             axes.plot(1 - np.arange(trials) / trials, hits, label=f"attack, {trials} trials each")
             axes.set(xlabel="False alarms [fraction of trials]", ylabel="Hits [fraction of trials]")
@@ -78,7 +78,7 @@ class Audit:
         return (
             f"Audit {'passed' if self.passed else 'FAILED'}: with {100 * self.confidence:g}% "
             f"confidence, epsilon >= {self.epsilon:.3g} (claimed {self.budget.epsilon:.3g}) "
-            f"and mu >= {self.mu:.3g} (claimed {1 / self.budget.noise_multiplier:.3g})"
+            f"and mu >= {self.mu:.3g} (claimed {_most_mu(self.budget):.3g})"
         )
 
 
@@ -93,9 +93,10 @@ def audit(
 ) -> Audit:
     """Attack a mechanism with its worst adjacent pair of inputs, and bound its epsilon from below.
 
-    Both inputs go through `Mechanism.release` many times; if participants add their own noise,
-    through `Mechanism.device`. A matched filter guesses which was used, and Clopper-Pearson
-    intervals turn its hit rates into bounds. The inputs are made up, so no budget is spent.
+    Both inputs are released many times. The attacker sees the noisy channel; or what a device
+    sends, if it adds the noise; or all that the servers hold but one's noise. A likelihood ratio
+    guesses which input was used, and Clopper-Pearson intervals turn its hit rates into bounds. The
+    inputs are made up, so no budget is spent.
 
     Parameters
     ----------
@@ -132,72 +133,35 @@ def audit(
     claim = mechanism.budget if budget is None else checked_budget(budget)
     generator = None if rng is None else generator_from(rng)
 
-    index, pair = _target(mechanism, None if steps is None else whole("steps", steps))
-    runs = [_runner(mechanism, index, readings) for readings in pair[:2]]
-    # Under one seed the noise cancels, which leaves the shift to look for.
-    centre, moved = (run(RandomBits(np.random.default_rng(0))) for run in runs)
-    weights, bits = _matched_filter(mechanism, shift := moved - centre), RandomBits(generator)
+    with Progress("audit"):
+        target = easiest_target(mechanism, None if steps is None else whole("steps", steps))
+        views = [view_of(mechanism, target, which) for which in (0, 1)]
+        # Under one seed the noise cancels, which leaves the shift to look for.
+        noisy, moved = (view(RandomBits(np.random.default_rng(0))) for view in views)
+        shift, bits, pure = moved - noisy, RandomBits(generator), mechanism.budget.pure
+        # Laplace noise is told apart best around its centre, which only the runs can show.
+        centre = np.median([views[0](bits) for _ in range(_CENTRING_TRIALS if pure else 1)], axis=0)
+        score = _likelihood_ratio(centre, shift, pure)
 
-    def scores_of(count: int) -> Array:
-        return np.array(
-            [[np.vdot(weights, run(bits) - centre) for _ in range(count)] for run in runs]
-        )
+        def scores_of(count: int) -> Array:
+            return np.array([[score(view(bits)) for _ in range(count)] for view in views])
 
-    pilot, scores = scores_of(_PILOT_TRIALS)[0], scores_of(trials)
+        pilot, scores = scores_of(_PILOT_TRIALS), scores_of(trials)
     # Thresholds come from other trials than those they are tested on.
-    offsets = np.append(_THRESHOLDS * pilot.std(), np.vdot(weights, shift) / 2)
-    epsilon, mu = _lower_bounds(scores, pilot.mean() + offsets, claim.delta, confidence)
-    return Audit(epsilon, mu, confidence, claim, index, pair[:2], scores)
+    offsets = np.append(_THRESHOLDS * pilot[0].std(), np.diff(pilot.mean(axis=1)) / 2)
+    epsilon, mu = _lower_bounds(scores, pilot[0].mean() + offsets, claim.delta, confidence)
+    return Audit(epsilon, mu, confidence, claim, target.query, target.pair[:2], scores)
 
 
-def _target(mechanism: Mechanism, steps: int | None) -> tuple[int, Pair]:
-    """The query that is easiest to attack, and its pair."""
-    queries, channel = mechanism.queries, mechanism._channel
-    per_step = sum(query.count * len(query.signal_labels) for query in queries)
-    most = channel.most_steps
-    if not mechanism.local:
-        entries = channel.width * len(queries[0].labels)
-        most = min(most, _MOST_READINGS // per_step, int((_MOST_ENTRIES / entries) ** 0.5))
-    if (steps or 1) > most:
-        raise ValueError(
-            f"this mechanism can be audited over at most {most} steps; lower steps, or audit "
-            "the same filters with a smaller count, on which the noise does not depend"
-        )
-    for length in [steps] if steps else sorted({min(length, most) for length in (32, 128, 512)}):
-        pairs = [
-            worst_pair(query, source.prefilter, length)
-            for query, source in zip(queries, channel.sources, strict=True)
-        ]
-        index = int(np.argmax([pair.distance for pair in pairs]))
-        if pairs[index].distance > 0.98 * mechanism.sensitivity:
-            break
-    return index, pairs[index]
+def _most_mu(budget: Budget) -> float:
+    return mu_of(cost_of(budget))
 
 
-def _runner(mechanism: Mechanism, index: int, readings: Array) -> Callable[[Any], Array]:
-    """Releases in which one participant of query `index` has `readings`, and all others zeros."""
-    if mechanism.local:
-        return lambda rng: mechanism.device(index, rng=rng).release(readings[None]).y
-    steps, known = readings.shape[1], len(mechanism._pipeline.input_labels)
-    data = [np.zeros((query.count, len(query.signal_labels), steps)) for query in mechanism.queries]
-    data[index][0] = readings
-    given: Any = data if len(data) > 1 else data[0]
-    inputs = np.zeros((known, steps)) if known else None
-    return lambda rng: mechanism.release(given, rng=rng, inputs=inputs).y
-
-
-def _matched_filter(mechanism: Mechanism, shift: Array) -> Array:
-    """The weights of the likelihood-ratio test for `shift`, in the release's coloured noise."""
-    if mechanism.local:
-        return shift
-    (outputs, steps), width = shift.shape, mechanism._channel.width
-    post: Any = mechanism._pipeline.post
-    state, colouring = np.zeros((len(post.system.A), 0)), np.zeros((outputs, steps, steps * width))
-    for step, (A, B, C, D) in enumerate(itertools.islice(post.systems(), steps)):
-        colouring[:, step, : (step + 1) * width] = np.hstack([C @ state, D[:, :width]])
-        state = np.hstack([A @ state, B[:, :width]])
-    whitening = np.linalg.pinv(colouring.reshape(outputs * steps, -1), rtol=1e-9)
-    return (whitening.T @ (whitening @ shift.ravel())).reshape(shift.shape)
+def _likelihood_ratio(centre: Array, shift: Array, pure: bool) -> Callable[[Array], float]:
+    """The best statistic for telling whether white noise is about `centre`, or shifted from it."""
+    if pure:
+        return lambda seen: float(np.sum(np.abs(seen - centre) - np.abs(seen - centre - shift)))
+    return lambda seen: float(np.vdot(shift, seen - centre))
 
 
 def _lower_bounds(

@@ -9,7 +9,7 @@ from ..core.systems import static
 from ..estimation.errors import Estimation, with_kalman
 from ..estimation.settling import steps_to_follow, steps_to_forget
 from ..linear.models import total_of
-from ..queries import Query, StateQuery, known_input_count, timebase_of
+from ..queries import Query, SeriesQuery, StateQuery, known_input_count, timebase_of
 
 
 def baseline_rmse(queries: Sequence[Query]) -> float:
@@ -21,7 +21,8 @@ def baseline_settling_time(queries: Sequence[Query]) -> float:
     if models := [query for query in queries if isinstance(query, StateQuery)]:
         steps = steps_to_forget(_without_noise(models))
     else:
-        steps = max(steps_to_follow(query.matrices) for query in queries)
+        systems = [query for query in queries if not isinstance(query, SeriesQuery)]
+        steps = max((steps_to_follow(query.matrices) for query in systems), default=0)
     return steps * float(timebase_of(queries))
 
 

@@ -89,7 +89,7 @@ def error_curve(
     if points.ndim != 1 or not points.size:
         raise ValueError(f"epsilon must list one or more values, got shape {points.shape}")
     budgets = [Budget(point, delta) for point in points]
-    mechanisms = []
+    mechanisms: list[Mechanism] = []
     with Progress("error_curve") as progress:
         for budget in budgets:
             progress.update(f"epsilon {len(mechanisms) + 1} of {len(budgets)}")

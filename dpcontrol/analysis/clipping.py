@@ -170,7 +170,7 @@ class _Search(NamedTuple):
         scan.counts += self.census.histogram(scan.distance, self.tail, scan.tops[:-1])
         scan.rounds += 1
         deviations = scan.counts / (self.census.sigma * math.sqrt(scan.rounds))
-        surplus, run = 0.0, []
+        surplus, run = 0.0, list[tuple[float, float]]()
         for top, count in zip(scan.tops[::-1], deviations[::-1], strict=True):
             surplus = max(surplus + count - _OCCUPIED, 0.0)
             run = [*run, (top, count)] if surplus else []

@@ -1,15 +1,17 @@
 """All mechanisms side by side."""
 
+import contextlib
 import html
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..core.budget import Budget
+from ..core.errors import DesignError
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import Queries, as_queries
-from ..synthesis.design import DESIGNERS, Attempt, Contest, best_of
+from ..queries import Queries, Query, SeriesQuery, StateQuery, as_queries
+from ..synthesis.design import DESIGNERS, Attempt, Contest, best_of, design
 from .baseline import baseline_rmse, baseline_settling_time
 
 BASELINE = "no privacy"
@@ -37,9 +39,7 @@ class Comparison:
 
     def __init__(self, title: str, baseline: Row, tried: Sequence[Attempt]) -> None:
         self._title, self._tried = title, tried
-        rows = [_row(attempt) for attempt in tried]
-        found = sorted((row for row in rows if row.mechanism), key=lambda row: row.rmse or 0.0)
-        self._rows = (baseline, *found, *(row for row in rows if not row.mechanism))
+        self._rows = (baseline, *map(_row, sorted(tried, key=_rank)))
 
     @property
     def best(self) -> Mechanism:
@@ -105,6 +105,7 @@ def compare(
     *,
     trusted: bool = True,
     horizon: int | None = None,
+    servers: int | None = None,
     also: Sequence[Mechanism] = (),
 ) -> Comparison:
     """Run every designer, and tabulate error, noise, settling time and the trust needed.
@@ -113,7 +114,7 @@ def compare(
 
     Parameters
     ----------
-    queries, budget, trusted, horizon
+    queries, budget, trusted, horizon, servers
         As for `design`.
     also : list of Mechanism
         Your own mechanisms for the same queries and budget, to list beside the others.
@@ -122,7 +123,9 @@ def compare(
     -------
     Comparison
         The non-private filter, then the mechanisms from the most accurate on, then the reason
-        for each designer that does not apply.
+        for each designer that does not apply. Where Laplace noise applies, the best mechanism for
+        ``Budget(epsilon, 0)`` follows the Gaussian ones. It is never the `best`, because it is
+        charged differently.
 
     Examples
     --------
@@ -138,7 +141,7 @@ def compare(
     (optimal output perturbation: needs the model of a StateQuery)
     (zero-forcing: needs an event stream: a FilterQuery with norm=1)
     """
-    listed, contest = as_queries(queries), Contest(queries, budget, trusted, horizon)
+    listed, contest = as_queries(queries), Contest(queries, budget, trusted, horizon, servers)
     if not isinstance(also, list | tuple) or not all(isinstance(own, Mechanism) for own in also):
         raise TypeError("also must be a list of Mechanism objects")
     for own in also:
@@ -146,13 +149,23 @@ def compare(
             raise ValueError(f"also holds {own.name!r}, which has another budget: {own.budget}")
     brought = [
         Attempt(own.name, own)
-        if trusted or own.local
+        if (trusted and not servers) or own.local or own.servers
         else Attempt(own.name, None, "needs a trusted aggregator")
         for own in also
     ]
     with Progress("compare") as progress:
         for name in DESIGNERS:
             contest.enter(name)
+        if not budget.pure and all(map(_is_bounded_in_l1, listed)):
+            with contextlib.suppress(DesignError):
+                pure = design(
+                    queries,
+                    Budget(budget.epsilon, 0),
+                    trusted=trusted,
+                    horizon=horizon,
+                    servers=servers,
+                )
+                brought.append(Attempt(f"{pure.name}, Laplace noise", pure, contends=False))
         progress.update("finding the settling times")
         rmse, settling_time = baseline_rmse(listed), baseline_settling_time(listed)
         return Comparison(
@@ -162,9 +175,21 @@ def compare(
         )
 
 
+def _is_bounded_in_l1(query: Query) -> bool:
+    if isinstance(query, SeriesQuery) and query.window is not None:
+        return True
+    return not isinstance(query, StateQuery) and query.norm == 1
+
+
+def _rank(attempt: Attempt) -> tuple[int, float]:
+    if attempt.mechanism is None:
+        return 2, 0.0
+    return 0 if attempt.contends else 1, attempt.mechanism.mse
+
+
 def _row(attempt: Attempt) -> Row:
-    name, mechanism, reason = attempt
+    name, mechanism, reason, _ = attempt
     if mechanism is None:
         return Row(name, reason=reason)
-    trust = "no one" if mechanism.local else "the aggregator"
+    trust = "no one" if mechanism.local or mechanism.servers else "the aggregator"
     return Row(name, mechanism.rmse, mechanism.sigma, mechanism.settling_time, trust, mechanism)

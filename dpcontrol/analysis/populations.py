@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.checks import Array
-from ..linear.models import Plant
+from ..linear.models import Model, Plant
 from ..linear.modes import prior_of
 from ..linear.sampling import covariance_factor
 from ..linear.turnover import REMEMBERED, lasting_part, lasting_scatter, own_noise, stable_scatter
@@ -64,7 +64,7 @@ def _common_starts(plants: Sequence[Plant], generator: np.random.Generator) -> l
     only_shared = []
     for plant in plants:
         first, (A, B, C, D, L) = own_noise(plant)[0].shape[1], plant.model
-        model = plant.model._make([A, B[:, first:], C, D[:, first:], L])
+        model = Model(A, B[:, first:], C, D[:, first:], L)
         only_shared.append(plant._replace(model=model, covariance=None))
     factor = prior_of(only_shared).finite
     start = factor @ generator.standard_normal(factor.shape[1])
@@ -106,7 +106,7 @@ def _turns(
     waiting = stay * (roster / query.count - 1) - REMEMBERED
     present = np.empty((steps, roster), bool)
     here = np.arange(roster) < query.count
-    away = generator.integers(1, REMEMBERED + waiting + 1, roster)
+    away = generator.integers(1, int(REMEMBERED + waiting) + 1, roster)
     for step in range(steps):
         present[step], chance = here, generator.random(roster)
         here = np.where(here, chance >= 1 / stay, (away > REMEMBERED) & (chance < 1 / waiting))

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.checks import Array, real, whole
 from ..core.noise.bits import Seed, generator_from
 from ..data.arrays import Fault
-from ..data.readings import read_inputs
+from ..data.inputs import read_inputs
 from ..data.responses import response
 from ..estimation.fixed import FixedFilter
 from ..linear.turnover import STAY
@@ -18,11 +18,12 @@ from ..queries import (
     FilterQuery,
     NonlinearQuery,
     Queries,
+    SeriesQuery,
     StateQuery,
     as_queries,
-    known_input_count,
     timebase_of,
 )
+from ..queries.lists import known_input_labels
 from ..runtime.fronts.nonlinear import NonlinearFront
 from .populations import Drawn, draw_models, roster_size
 
@@ -76,8 +77,13 @@ def simulate(
     listed, steps, generator = as_queries(queries), whole("steps", steps), generator_from(rng)
     if not 1 <= (stay := real("stay", stay)) < np.inf:
         raise ValueError(f"stay must be a finite number of steps, at least 1, got {stay}")
+    if isinstance(listed[0], SeriesQuery):
+        raise TypeError(
+            "a SeriesQuery has no model to simulate; release made-up readings of your own, or "
+            "simulate the system that Mechanism.identify gives"
+        )
     _require_size(listed, steps, stay)
-    drive = read_inputs(inputs, known_input_count(listed), steps)
+    drive = read_inputs(inputs, known_input_labels(listed), steps)
     time = np.arange(steps, dtype=float) * timebase_of(listed)
     with Progress("simulate"):
         if isinstance(listed[0], StateQuery):

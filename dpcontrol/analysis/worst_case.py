@@ -1,7 +1,8 @@
 """The adjacent pair of signals that a prefilter tells apart best."""
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import control as ct
 import numpy as np
@@ -9,6 +10,10 @@ import scipy.signal
 
 from ..core.adjacency import Adjacency
 from ..core.checks import Array
+from ..core.owners import Part, from_inputs
+from ..core.presence import Windows
+from ..core.series import WindowAdjacency
+from ..core.sources import Source
 from ..core.systems import Matrices
 from ..linear.algebra import frequency_response, series
 from ..queries import NonlinearQuery, Query
@@ -17,20 +22,57 @@ _ASCENTS = 25
 
 
 class Pair(NamedTuple):
-    """Two adjacent (signals, time) readings, and how far apart the prefilter puts them."""
+    """Two adjacent (signals, time) readings, and how far apart the prefilter puts them.
+
+    `groups` holds the index of the participant's group in each, while they differ.
+    """
 
     first: Array
     second: Array
     distance: float
+    groups: tuple[int, int] = (0, 0)
 
 
-def worst_pair(query: Query, prefilter: Matrices, steps: int) -> Pair:
-    """For a nonlinear query, this is the worst pair of its linearisation."""
-    adjacency = query.reading_adjacency if isinstance(query, NonlinearQuery) else query.adjacency
-    centre, room = _clip_room(adjacency)
-    if isinstance(query, NonlinearQuery):
-        near = ct.linearize(query.sys, query.initial_state, centre)
+def worst_pair(query: Query, source: Source, part: Part | None, steps: int, norm: int) -> Pair:
+    """Of one owner's `part`, if given. For a nonlinear query it is that of its linearisation."""
+    prefilter, protection, _ = source
+    if isinstance(protection, WindowAdjacency):
+        return _series_pair(protection, prefilter.D, steps, norm)
+    adjacency = cast(Adjacency, protection)
+    if part is not None:
+        adjacency, prefilter = part.adjacency, from_inputs(prefilter, part.signals)
+    elif isinstance(protection, Windows):
+        adjacency, prefilter = protection.readings, protection.as_filter(prefilter)
+    elif isinstance(query, NonlinearQuery):
+        adjacency = query.reading_adjacency
+        near = ct.linearize(query.sys, query.initial_state, _clip_room(adjacency)[0])
         prefilter = series(Matrices(near.A, near.B, near.C, near.D), prefilter)
+    return _linear_pair(adjacency, prefilter, steps, norm)
+
+
+def _series_pair(adjacency: WindowAdjacency, gains: Array, steps: int, norm: int) -> Pair:
+    """The best of all changes between the ends of the range, absence, and two groups."""
+    sending, hidden = adjacency.sending, min(adjacency.window, steps)
+    readings = [sending.low, sending.high, *[math.nan] * sending.optional]
+    choices = list(itertools.product(readings, range(min(sending.groups, 2))))
+    sent = {
+        (reading, group): gains
+        @ sending.signals(np.array([[reading]]), np.array([[group]]))[0, :, 0]
+        for reading, group in choices
+    }
+
+    def apart(two: tuple[Any, Any]) -> float:
+        return float(np.linalg.norm(sent[two[0]] - sent[two[1]], norm) * hidden ** (1 / norm))
+
+    two = max(itertools.combinations(choices, 2), key=apart)
+    first, second = (np.full((1, steps), reading) for reading, _ in two)
+    groups = two[0][1], two[1][1]
+    second[:, hidden:] = first[:, hidden:]
+    return Pair(first, second, apart(two), groups)
+
+
+def _linear_pair(adjacency: Adjacency, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    centre, room = _clip_room(adjacency)
     taps = _taps(prefilter, steps) @ adjacency.directions
 
     def apply(taps: Array, signal: Array) -> Array:
@@ -43,9 +85,10 @@ def worst_pair(query: Query, prefilter: Matrices, steps: int) -> Pair:
         for _ in range(_ASCENTS):
             deviation = _extreme(slope, adjacency, room)
             response = apply(taps, deviation)
-            slope = apply(taps.transpose(0, 2, 1), response[::-1])[::-1]
+            wanted = response if norm == 2 else np.sign(response)
+            slope = apply(taps.transpose(0, 2, 1), wanted[::-1])[::-1]
         half = adjacency.directions @ deviation.T / 2
-        distance = float(np.linalg.norm(response))
+        distance = float(np.linalg.norm(response.ravel(), norm))
         if distance > best.distance:
             best = Pair(centre[:, None] - half, centre[:, None] + half, distance)
     return best

@@ -40,14 +40,14 @@ class AnyOwner:
             for columns, adjacency in self.parts
         )
 
-    def require_apart(self, prefilter: Matrices) -> None:
-        """For noise that each owner adds alone: no row of the channel may need two parties."""
+    def require_apart(self, prefilter: Matrices, rows_too: bool) -> None:
+        """For owners' devices, which run alone. With `rows_too`, each adds its own noise."""
         uses = [prefilter.D[:, columns].any(axis=1) for columns, _ in self.parts]
         public = prefilter.D[:, ~self.deviation.any(axis=1)]
-        if len(prefilter.A) or np.sum(uses, axis=0).max() > 1 or public.any():
+        if len(prefilter.A) or public.any() or (rows_too and np.sum(uses, axis=0).max() > 1):
             raise DesignError(
-                "with local=True each owner's device runs alone, so the prefilter must be a matrix "
-                "in which each row reads one owner's outputs, and none reads a public output"
+                "each owner's device runs alone, so the prefilter must be a matrix that reads no "
+                "public output" + ", and in which each row reads one owner's outputs" * rows_too
             )
 
 

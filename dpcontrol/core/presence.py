@@ -25,11 +25,14 @@ class Windows:
     def change_through(self, prefilter: Matrices, response: object) -> float:
         if len(prefilter.A):
             return np.inf
+        return self.readings.sensitivity_through(self.as_filter(prefilter))
+
+    def as_filter(self, prefilter: Matrices) -> Matrices:
+        """What a matrix on the windows does to the readings of someone who is always there."""
         signals = len(self.readings.directions)
         held = self.lags * signals
         now, earlier = np.hsplit(prefilter.D, [signals])
-        delays = Matrices(np.eye(held, k=-signals), np.eye(held, signals), earlier, now)
-        return self.readings.sensitivity_through(delays)
+        return Matrices(np.eye(held, k=-signals), np.eye(held, signals), earlier, now)
 
 
 def on_windows(mixing: Array, taps: Array) -> Matrices:

@@ -90,8 +90,8 @@ class Sending:
         compiled = kernels("core.groups")
         rule = np.array([self.low, self.high, self.middle, self.weight or 0.0])
         compiled.add_sent(
-            np.require(readings, float, "CA"),
-            _NO_GROUPS if groups is None else np.require(groups, np.int64, "CA"),
+            np.require(readings, float, ["C", "A"]),
+            _NO_GROUPS if groups is None else np.require(groups, np.int64, ["C", "A"]),
             rule, self.rows, first, intake.coarse, intake.fine, totals, present,
         )  # fmt: skip
 
@@ -127,12 +127,7 @@ class WindowAdjacency:
         with precision():
             return above(self._step_change(prefilter, 2) * arb(self.window).sqrt())
 
-    def absolute_change_through(
-        self,
-        prefilter: Matrices,
-        response: Response | FirResponse | None = None,
-        horizon: int | None = None,
-    ) -> float:
+    def absolute_change_through(self, prefilter: Matrices, horizon: int | None = None) -> float:
         """An upper bound on the l1 change. The steps' changes add up."""
         with precision():
             return above(self._step_change(prefilter, 1) * min(self.window, horizon or math.inf))

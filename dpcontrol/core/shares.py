@@ -115,11 +115,12 @@ class SharedChannel(Channel):
 
     def add_noise(self, sums: Words, bits: RandomBits) -> Words:
         """One server's (width, time) sums, with its noise."""
-        return sums + integer_noise(self.sigma / self.grid, *sums.shape, bits, self._law)
+        width, steps = sums.shape
+        return np.add(sums, integer_noise(self.sigma / self.grid, width, steps, bits, self._law))
 
     def decode(self, sums: Sequence[Words]) -> Array:
         """The noisy (width, time) channel, from every server's noisy sums."""
-        return np.sum(sums, axis=0, dtype=np.uint64).view(np.int64) * self.grid
+        return np.asarray(np.sum(sums, axis=0, dtype=np.uint64)).view(np.int64) * self.grid
 
 
 def checked_servers(value: object) -> int:

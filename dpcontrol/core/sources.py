@@ -14,6 +14,7 @@ from .gains.absolute import absolute_gain
 from .gains.bounds import response_of
 from .gains.fir import FirResponse
 from .gains.response import Response
+from .series import WindowAdjacency
 from .sums.prefilters import used_rows
 from .sums.rounding import Intake, plan_intake
 from .systems import Matrices, connected, static
@@ -93,7 +94,7 @@ class CertifiedSources:
                 bounds_of = FirResponse if large else response_of
                 self._responses[key] = bounds_of(system, adjacency.deviation, self.horizon)
         if self._norm == 1:
-            change = _absolute_change(adjacency, system, self._responses[key], self.horizon)
+            change = _absolute_change(adjacency, system, self.horizon)
         else:
             change = adjacency.change_through(system, self._responses[key])
         if not change < math.inf:
@@ -130,19 +131,15 @@ def _content(*arrays: Array) -> Hashable:
     return tuple((array.shape, np.asarray(array, dtype=float).tobytes()) for array in arrays)
 
 
-def _absolute_change(
-    adjacency: Protection,
-    prefilter: Matrices,
-    response: Response | FirResponse,
-    horizon: int | None,
-) -> float:
+def _absolute_change(adjacency: Protection, prefilter: Matrices, horizon: int | None) -> float:
     """An upper bound on the l1 change of the prefilter's output; may be infinite."""
-    if type(adjacency) is not Adjacency:
-        return adjacency.absolute_change_through(prefilter, response, horizon)  # type: ignore[attr-defined]
-    if adjacency.norm != 1:
+    if isinstance(adjacency, WindowAdjacency):
+        return adjacency.absolute_change_through(prefilter, horizon)
+    if not (isinstance(adjacency, Adjacency) and adjacency.norm == 1):
+        norm = adjacency.norm if isinstance(adjacency, Adjacency) else 2
         raise DesignError(
             "delta = 0 needs Laplace noise, which hides only a change that is bounded in the l1 "
-            f"norm, but this bound is in l{adjacency.norm:g}: the more steps such a change is "
+            f"norm, but this bound is in l{norm:g}: the more steps such a change is "
             "spread over, the larger its l1 size; give the budget a delta above 0, or use a "
             "FilterQuery with norm=1 or a SeriesQuery with clip and window"
         )

@@ -129,8 +129,8 @@ def _column(series: nw.Series[Any]) -> Any:
         codes = text.fill_null(labels[0]).replace_strict(
             labels, list(range(len(labels))), return_dtype=nw.Int32
         )
-        codes = np.where(text.is_null().to_numpy(), -1, codes.to_numpy())
-        return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object), validate=False)
+        places = np.where(text.is_null().to_numpy(), -1, codes.to_numpy())
+        return pd.Categorical.from_codes(places, pd.Index(labels, dtype=object), validate=False)
     return np.fromiter(series.to_list(), object, len(series))
 
 

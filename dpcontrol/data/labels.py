@@ -106,7 +106,7 @@ def read_groups(group: Any, ids: Sequence[Any], steps: int, kind: Kind) -> NDArr
     else:
         known = dict(zip(distinct, group_codes(list(distinct), kind).tolist(), strict=True))
         codes = np.fromiter(map(known.__getitem__, flat), np.intp, len(flat))
-    codes = codes.reshape(len(ids), names.shape[1] if names.ndim == 2 else 1)
+    codes = codes.reshape(len(ids), names.shape[-1] if names.ndim == 2 else 1)
     if not kind.hidden and (unlisted := (codes == UNLISTED).any(axis=1)).any():
         raise ValueError(
             f"group puts participant {ids[int(unlisted.argmax())]!r} of {kind.name} in none of "

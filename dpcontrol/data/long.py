@@ -147,7 +147,7 @@ def with_values(rows: Rows, columns: list[NDArray[Any]], kind: Kind, stamps: Any
         if not kind.hidden and (ungrouped := kept & (rows.group < 0)).any():
             raise refuse(first_fault(UNGROUPED, ungrouped[:, None, None]), 0)
         kept &= rows.group >= 0
-    return rows.only(kept) if chosen else rows
+    return rows.only(np.asarray(kept)) if chosen else rows
 
 
 def grid_for(stamps: Any, kind: Kind, dt: float | bool, may_lack: bool) -> tuple[Any, Grid]:

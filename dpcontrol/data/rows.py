@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     ticks: NDArray[Any] | None = None
 
     def take(self, chosen: Any) -> "Rows":
-        return Rows(self.ids, *(None if each is None else each[chosen] for each in self[1:]))  # type: ignore[index, arg-type]
+        return Rows(self.ids, *(None if each is None else each[chosen] for each in self[1:]))  # type: ignore[arg-type]
 
     def only(self, kept: NDArray[np.bool_]) -> "Rows":
         """These rows, and the participants who have any of them."""
@@ -123,8 +123,8 @@ def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:
     if rows.group is not None:
         groups = np.full((size, span), -1)
         groups.ravel()[cells] = np.where(np.isnan(rows.values).any(axis=1), -1, rows.group)
-    values = values.reshape(signals, size, span).swapaxes(0, 1)
-    return Tile(rows.ids, first, np.ascontiguousarray(values), groups)
+    tracks = values.reshape(signals, size, span).swapaxes(0, 1)
+    return Tile(rows.ids, first, np.ascontiguousarray(tracks), groups)
 
 
 def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:

@@ -60,7 +60,7 @@ class Bins(NamedTuple):
         from .frames import factorized
 
         codes, labels = factorized(column)
-        items = np.append(labels.to_numpy(object), None)
+        items = np.append(labels.to_numpy(object), np.array([None]))
         if self.edges.dtype.kind not in "Mm":
             return usable_floats(items)[codes]
         if self.edges.dtype.kind == "m":
@@ -168,7 +168,7 @@ def _inferred(items: NDArray[Any], name: str) -> Any:
     if isinstance(first, datetime.timedelta | np.timedelta64 | datetime.time):
         return _durations(items)
     if isinstance(first, numbers.Number):
-        whole = all(isinstance(item, int | np.integer) and abs(item) < 2**63 for item in items)
+        whole = all(isinstance(item, int | np.integer) and abs(int(item)) < 2**63 for item in items)
         return items.astype(np.int64) if whole else usable_floats(items)
     local, zoned = _dates(items)
     if zoned.isna().all():
@@ -227,7 +227,7 @@ def _durations(items: NDArray[Any]) -> Any:
 def _ticks(edges: Any, unit: str) -> NDArray[np.int64]:
     """The first tick of `unit` at or after each edge. The rows are not converted, as that could
     overflow."""
-    own, other = np.timedelta64(1, edges.unit), np.timedelta64(1, unit)
+    own, other = (np.array(1, f"m8[{each}]") for each in (edges.unit, unit))
     if own <= other:
         return -(-edges.asi8 // (other // own))
     most = np.iinfo(np.int64).max // (own // other)

@@ -93,6 +93,19 @@ class _Listing(NamedTuple):
         total.extend(part)
 
 
+class Keeping:
+    """A `Folder` of the tiles themselves."""
+
+    def start(self) -> list[Tile]:
+        return []
+
+    def add(self, total: list[Tile], tile: Tile) -> None:
+        total.append(tile)
+
+    def merge(self, part: list[Tile], total: list[Tile]) -> None:
+        total.extend(part)
+
+
 def participant_key(id: Any) -> str:
     """Text that names one participant in any library or file: 7, 7.0 and "7" are the same."""
     if type(id) in (str, int):

@@ -22,12 +22,20 @@ class Evidence(NamedTuple):
     inputs: Array
     first: int = 0
     gaps: NDArray[np.bool_] | None = None
-    flows: tuple[NDArray[np.int64], ...] | None = None
+    flows: tuple[Array, ...] | None = None
     design: Hashable = None
 
     @property
     def signals(self) -> Array:
         return np.vstack([self.channel, self.inputs]) if len(self.inputs) else self.channel
+
+
+def require_from_start(evidence: Evidence) -> None:
+    if evidence.first:
+        raise ValueError(
+            f"released starts at step {evidence.first}, but the model's start is known only "
+            "for step 0; give the stream's first block, or a whole release"
+        )
 
 
 class Estimate(NamedTuple):
@@ -73,5 +81,24 @@ class Estimator(Protocol):
 
     def settling_steps(self) -> float: ...
 
-    def smooth(self, evidence: Evidence, future: Array) -> Estimate:
-        """Estimates from all the evidence, of its steps and of those of the inputs `future`."""
+    def smooth(self, evidence: Evidence) -> Estimate:
+        """Estimates of the evidence's steps from all of it."""
+
+    def forecast(self, evidence: Evidence, future: Array) -> Estimate:
+        """Estimates of the steps after it, whose known (inputs, time) are `future`."""
+
+
+class Smoothing:
+    """`smooth` and `forecast`, for an estimator whose smoother can run on past the evidence."""
+
+    def smooth(self, evidence: Evidence) -> Estimate:
+        require_from_start(evidence)
+        return self._smooth_and_go_on(evidence, evidence.inputs[:, :0])
+
+    def forecast(self, evidence: Evidence, future: Array) -> Estimate:
+        require_from_start(evidence)
+        values, std, _ = self._smooth_and_go_on(evidence, future)
+        return Estimate(values[:, -future.shape[1] :], std[:, -future.shape[1] :])
+
+    def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
+        raise NotImplementedError

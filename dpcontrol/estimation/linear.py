@@ -13,7 +13,7 @@ from ..linear.models import Plant
 from ..linear.modes import modes_of
 from .errors import with_kalman, with_postfilter
 from .from_release import smooth_release
-from .interface import Estimate, Evidence
+from .interface import Estimate, Evidence, Smoothing
 from .kalman import KalmanPostprocessor
 from .postfilter import FixedPostprocessor
 from .settling import steps_to_follow, steps_to_forget
@@ -21,7 +21,7 @@ from .smoothing import smooth_channel
 from .watching import can_watch, watcher_of
 
 
-class LinearEstimator:
+class LinearEstimator(Smoothing):
     """For the totals `plants`, if there are models, seen through `prefilters` and noise `levels`.
 
     `after` is the postfilter, "kalman" or "predictor". With `gaps`, signals may drop out.
@@ -73,13 +73,8 @@ class LinearEstimator:
             return steps_to_forget(self.estimation)
         return max(steps_to_follow(series(each, self.postfilter)) for each in self._prefilters)
 
-    def smooth(self, evidence: Evidence, future: Array) -> Estimate:
+    def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
         self._require_model()
-        if evidence.first:
-            raise ValueError(
-                f"released starts at step {evidence.first}, but the model's start is known only "
-                "for step 0; give the stream's first block, or a whole release"
-            )
         if self.estimation.trackers:
             return smooth_channel(self.estimation.groups, evidence, future)
         released = self.postprocessor.run(self.postprocessor.start(), evidence)[0].values  # type: ignore[arg-type]

@@ -118,11 +118,11 @@ def _steps(group: ErrorGroup, evidence: Evidence, future: Array) -> Iterator[Ste
     for step, signals in enumerate(evidence.signals.T):
         if gaps is not None and (not step or (gaps[:, step] != gaps[:, step - 1]).any()):
             dynamics = tracker.dynamics_with(gaps[:, step])
-        yield step_of(dynamics, 0, signals)
+        yield _step_of(dynamics, signals)
     for signals in np.pad(future, [(tracker.width, 0), (0, 0)]).T:
-        yield step_of(tracker.blind, 0, signals)
+        yield _step_of(tracker.blind, signals)
 
 
-def step_of(dynamics: Dynamics, at: int, signals: Array) -> Step:
-    A, Q, drive, H, reading, L = (stack[at] for stack in dynamics[:6])
+def _step_of(dynamics: Dynamics, signals: Array) -> Step:
+    A, Q, drive, H, reading, L = (stack[0] for stack in dynamics[:6])
     return Step(A, Q, drive @ signals, H, np.diag(dynamics.noise), reading @ signals, L)

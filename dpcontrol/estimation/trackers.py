@@ -76,6 +76,8 @@ class Tracker:
         return self._decorrelated(self.plant)
 
     def dynamics_with(self, gaps: NDArray[np.bool_] | None) -> Dynamics:
+        if gaps is not None and gaps.all():
+            return self.blind
         if gaps is None or self.sensors is None or not gaps[self.sensors.columns].any():
             return self.dynamics
         return self._decorrelated(self.sensors.measured(gaps))

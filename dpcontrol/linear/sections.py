@@ -5,6 +5,7 @@ high precision and kept two to a section, they stay where they are.
 """
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.signal
@@ -28,7 +29,7 @@ def is_fragile(ratio: Ratio, discrete: bool) -> bool:
     if not 2 <= len(coefficients) - 1 <= MOST_ORDER or not any(coefficients[:-1]):
         return False
     denominator = np.array(coefficients[::-1], dtype=float)
-    poles = np.roots(denominator)
+    poles: Any = np.roots(denominator)
     points = telling_points(poles, discrete)
     terms = np.polyval(np.abs(denominator), np.abs(points))
     return bool((terms > _FRAGILE * np.abs(points[:, None] - poles).prod(axis=1)).any())
@@ -37,6 +38,7 @@ def is_fragile(ratio: Ratio, discrete: bool) -> bool:
 def telling_points(poles: NDArray[np.complex128], discrete: bool) -> NDArray[np.complex128]:
     """Frequencies, as values of z or s, at which the response shows each pole."""
     poles = poles[poles.imag >= 0]
+    edge: float | Array
     if discrete:
         centres, widths, edge = np.angle(poles), np.abs(1 - np.abs(poles)), 1.0
     else:

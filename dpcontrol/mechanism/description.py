@@ -18,6 +18,8 @@ def describe(
 ) -> str:
     budget, estimator = plan.budget, assembly.estimator
     who = "each participant" if plan.local else "a trusted aggregator"
+    if plan.servers:
+        who = f"each of {plan.servers} servers, of which one must be honest"
     law = ", Laplace" if budget.pure else ""
     lines = {
         "protects": _protected(plan.queries),

@@ -16,13 +16,14 @@ from ..core.systems import (
     static,
 )
 from ..linear.conversion import filter_matrices
-from ..queries import Query, StateQuery, timebase_of
+from ..queries import StateQuery, timebase_of
+from ..queries.lists import SystemQuery
 
 KALMAN_POSTFILTERS = ("kalman", "predictor")
 
 
 def checked_filters(
-    queries: Sequence[Query], prefilters: Any, postfilter: Any
+    queries: Sequence[SystemQuery], prefilters: Any, postfilter: Any
 ) -> tuple[tuple[Matrices, ...], Matrices | str, float | bool]:
     """The prefilters, the postfilter and the sampling period that all share."""
     timebases: list[tuple[str, Timebase]] = [("the query", timebase_of(queries))]
@@ -69,7 +70,9 @@ def checked_filters(
     return before, after, common_timebase(timebases)
 
 
-def _check_kalman(choice: str, queries: Sequence[Query], prefilters: Sequence[Matrices]) -> None:
+def _check_kalman(
+    choice: str, queries: Sequence[SystemQuery], prefilters: Sequence[Matrices]
+) -> None:
     if choice not in KALMAN_POSTFILTERS:
         raise ValueError(f"postfilter must be a system, 'kalman' or 'predictor', got {choice!r}")
     if not isinstance(queries[0], StateQuery) or any(len(system.A) for system in prefilters):

@@ -6,9 +6,10 @@ import control as ct
 import numpy as np
 
 from ..core.checks import finite_array
-from ..data.readings import read_inputs
+from ..data.inputs import read_inputs
 from ..data.responses import Response, later_times, response
 from ..estimation.interface import Estimate, Estimator, Evidence
+from ..estimation.learned import LearnedEstimator
 from ..estimation.linear import LinearEstimator
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
@@ -17,13 +18,13 @@ _MOST_AHEAD = 10**7
 
 
 def smoothed(pipeline: Pipeline, estimator: Estimator, released: Any, inputs: Any) -> Response:
-    known, evidence = len(pipeline.input_labels), _evidence_in(released, pipeline)
+    known, evidence = pipeline.input_labels, _evidence_in(released, pipeline)
     with Progress("smooth"):
         if evidence is None and isinstance(estimator, LinearEstimator):
             values = _values_in(released, pipeline)
             found = estimator.smooth_values(values, read_inputs(inputs, known, values.shape[1]))
         else:
-            found = estimator.smooth(evidence_of(released, pipeline), np.zeros((known, 0)))
+            found = estimator.smooth(evidence_of(released, pipeline))
     time = _times_of(released, pipeline, found)
     return response(
         time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
@@ -35,12 +36,23 @@ def forecast(
 ) -> Response:
     if steps > _MOST_AHEAD:
         raise ValueError(f"steps must be at most {_MOST_AHEAD}, got {steps}")
-    future = read_inputs(inputs, len(pipeline.input_labels), steps)
+    evidence, time = (
+        evidence_of(released, pipeline),
+        later_times(released._stamps, pipeline.dt, steps),
+    )
+    future = read_inputs(inputs, pipeline.input_labels, steps, time)
     with Progress("forecast"):
-        found = estimator.smooth(evidence_of(released, pipeline), future)
-    time = later_times(released._stamps, pipeline.dt, steps)
-    values, std = found.values[:, -steps:], found.std[:, -steps:]
+        values, std, _ = estimator.forecast(evidence, future)
     return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
+
+
+def identified(pipeline: Pipeline, estimator: Estimator, released: Any) -> ct.StateSpace:
+    if not isinstance(estimator, LearnedEstimator):
+        raise ValueError("only the mechanism of a SeriesQuery learns a model that it can identify")
+    with Progress("identify"):
+        model = estimator.identify(evidence_of(released, pipeline))
+    inputs = [f"w[{index}]" for index in range(model.D.shape[1])]
+    return ct.ss(*model, pipeline.dt, inputs=inputs, outputs=list(pipeline.labels))
 
 
 def evidence_of(released: Any, pipeline: Pipeline) -> Evidence:

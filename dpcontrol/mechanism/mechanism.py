@@ -4,39 +4,50 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import control as ct
+from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, checked_budget
 from ..core.channel import checked_horizon
 from ..core.checks import flag, real, whole
 from ..core.errors import NotPrivateWarning
 from ..core.noise.bits import RandomBits, Seed, generator_from
+from ..core.shares import SharedChannel, checked_servers
+from ..data.reader import Data, Inputs
 from ..data.responses import Response
 from ..estimation.linear import LinearEstimator
 from ..linear.frozen import FrozenStateSpace, Immutable
 from ..progress import Progress
-from ..queries import NonlinearQuery, Queries, as_queries
-from ..queries.lists import known_input_labels
+from ..queries import NonlinearQuery, Queries, Query, SeriesQuery, as_queries
+from ..queries.lists import known_input_labels, presence_varies
 from ..runtime import files
+from ..runtime.combining import CombiningStream
+from ..runtime.fronts.fills import FillsFront
 from ..runtime.halves import aggregator_half, device_half, senders
 from ..runtime.iosystem import simulation_block
 from ..runtime.pipeline import Pipeline, channel_labels
+from ..runtime.plain_sum import PlainSum
+from ..runtime.servers import Server
+from ..runtime.sharing import SharingStream, Wire, sharing_half
 from ..runtime.stream import Stream
 from . import hindsight
 from .assembly import Plan, assemble, public_labels
 from .curve import PrivacyCurve
 from .description import describe
 from .filters import checked_filters
+from .series import series_filters
 from .storage import design_arguments, design_digests, design_fields
 
 
 class Mechanism(Immutable, PrivacyCurve):
-    """A private filter: ``postfilter(sum_i prefilter_i(y_i) + sigma * white Gaussian noise)``.
+    """A private filter: ``postfilter(sum_i prefilter_i(y_i) + sigma * white noise)``.
+
+    The noise is Gaussian, or Laplace if the budget's delta is 0.
 
     The designers return one; build it yourself to bring your own filters. Either way it bounds
     the prefilters' gains itself and sets `sigma` from them, so a poor filter costs accuracy but
@@ -52,34 +63,40 @@ class Mechanism(Immutable, PrivacyCurve):
         From one participant's signals to the noisy channel.
     postfilter : LTI system, matrix, "kalman" or "predictor", optional
         From the channel to the release; the identity by default. For state queries with static
-        prefilters, the strings ask for the Kalman filter or its one-step predictor.
+        prefilters, the strings ask for the Kalman filter or its one-step predictor. A `SeriesQuery`
+        learns its own.
     local : bool
         Each participant adds noise to their own prefilter's output, so that the aggregator need
         not be trusted. See `device` and `aggregator`.
     horizon : int, optional
         Certify for this many steps only, and refuse to run longer.
+    servers : int, optional
+        So many servers each add the full noise to a sum of shares, and no one sees a raw signal.
+        The prefilters must be matrices. See `device`, `server` and `aggregator`.
     name, lower_bound, details
         What a designer reports; see the attributes.
 
     Attributes
     ----------
     sensitivity : float
-        A proved bound on the l2 change of the channel between adjacent data, rounding included.
+        A proved bound on the change of the channel between adjacent data, rounding included: in
+        the l2 norm, or in l1 if the budget's delta is 0.
     sigma : float
-        The noise's standard deviation; with `local`, that of each participant's noise.
+        The noise's standard deviation; with `local` or `servers`, that of each one's noise.
     mu : float
         The release is mu-Gaussian differentially private.
     mse : float
         The predicted steady-state error, summed over the outputs. For state queries it is
         against the true sum of ``L x``. For filter queries it is against this mechanism without
-        noise, and at the last step if there is a horizon. Clipping and gaps are not counted.
+        noise, and at the last step if there is a horizon. For a `SeriesQuery` it is that of the
+        noise alone. Clipping and gaps are not counted.
     lower_bound : float or None
         No mechanism of this designer's form has a lower `mse`.
     details : mapping
         Further figures from the designer.
     reading_limit : float
         Larger readings are refused, because their rounding is not covered.
-    queries, budget, local, horizon, name, dt
+    queries, budget, local, horizon, servers, name, dt
         As given.
 
     Examples
@@ -104,6 +121,7 @@ class Mechanism(Immutable, PrivacyCurve):
         *,
         local: bool = False,
         horizon: int | None = None,
+        servers: int | None = None,
         name: str = "custom filters",
         lower_bound: float | None = None,
         details: Mapping[str, float | str] | None = None,
@@ -111,11 +129,15 @@ class Mechanism(Immutable, PrivacyCurve):
         self.queries, self.budget = as_queries(queries), checked_budget(budget)
         self.local, self.name = flag("local", local), str(name)
         self.horizon = checked_horizon(horizon)
+        self.servers = None if servers is None else checked_servers(servers)
+        if self.local and self.servers:
+            raise ValueError("the noise is added by devices or by servers; give local or servers")
         self.lower_bound = None if lower_bound is None else real("lower_bound", lower_bound)
         self.details = MappingProxyType({str(k): _detail(v) for k, v in (details or {}).items()})
         self._devices: dict[int, Pipeline] = {}
         self._listed = isinstance(queries, list | tuple)
-        before, after, self.dt = checked_filters(self.queries, prefilters, postfilter)
+        check = series_filters if isinstance(self.queries[0], SeriesQuery) else checked_filters
+        before, after, self.dt = check(self.queries, prefilters, postfilter)
 
         self._plan = Plan(
             self.queries,
@@ -126,6 +148,7 @@ class Mechanism(Immutable, PrivacyCurve):
             self.dt,
             self.local,
             self.horizon,
+            self.servers,
         )
         with Progress("certifying"):
             self._assembly = assemble(self._plan)
@@ -140,6 +163,7 @@ class Mechanism(Immutable, PrivacyCurve):
             after,
             local=self.local,
             horizon=self.horizon,
+            servers=self.servers,
             **self._report,
         )
 
@@ -170,9 +194,7 @@ class Mechanism(Immutable, PrivacyCurve):
             FrozenStateSpace(
                 prefilter,
                 self.dt,
-                inputs=list(
-                    query.labels if isinstance(query, NonlinearQuery) else query.signal_labels
-                ),
+                inputs=_prefilter_inputs(query),
                 outputs=channel_labels(range(self._channel.width)),
             )
             for prefilter, query in zip(self._plan.prefilters, self.queries, strict=True)
@@ -185,11 +207,11 @@ class Mechanism(Immutable, PrivacyCurve):
         Any public outputs are its last inputs. The response to a public initial state and to known
         inputs is added to its output.
         """
-        labels = {
-            "inputs": channel_labels(range(self._channel.width)) + public_labels(self.queries),
-            "outputs": list(self.queries[0].labels),
-        }
-        return FrozenStateSpace(self._estimator.postfilter, self.dt, **labels)
+        system, public = self._estimator.postfilter, public_labels(self.queries)
+        inputs = channel_labels(range(system.D.shape[1] - len(public))) + public
+        return FrozenStateSpace(
+            system, self.dt, inputs=inputs, outputs=list(self.queries[0].labels)
+        )
 
     @cached_property
     def settling_time(self) -> float:
@@ -202,14 +224,16 @@ class Mechanism(Immutable, PrivacyCurve):
 
     def release(
         self,
-        data: Any,
+        data: Data,
         *,
         rng: Seed = None,
-        inputs: Any = None,
+        inputs: Inputs | None = None,
         missing: Any = "refuse",
         id: Hashable = None,
         time: Hashable = None,
-        value: Any = None,
+        value: Hashable | Sequence[Hashable] = None,
+        timepts: ArrayLike | None = None,
+        group: Any = None,
     ) -> Response:
         """Publish the private signal. Each call spends the budget again.
 
@@ -217,7 +241,7 @@ class Mechanism(Immutable, PrivacyCurve):
         ----------
         data : array_like, table or response; a list of these for a list of queries
             An array (in memory, masked, memory-mapped or Dask) is (participants, signals, time),
-            or (participants, time) for one signal. A wide pandas table has a time index and one
+            or (participants, time) for one signal. A wide table has a time index and one
             column for each participant. Responses give their outputs.
         rng : int or numpy.random.Generator, optional
             Makes the noise repeatable, and so not private; this raises `NotPrivateWarning`.
@@ -226,9 +250,17 @@ class Mechanism(Immutable, PrivacyCurve):
             The known public inputs, as (inputs, time).
         missing : "refuse", float or one float for each signal
             A public value to use for each missing reading. **Where the gaps are is then treated
-            as public**: adjacent data have the same gaps.
+            as public**: adjacent data have the same gaps. With `owners`, any value makes a gap a
+            dropout, which the filter allows for. Where presence varies or is hidden, a gap means
+            absent, and this is not needed.
         id, time, value : column names, optional
-            The columns of a long pandas table; `value` is a list for several signals.
+            The columns of a long table; `value` is a list for several signals.
+        timepts : array_like, optional
+            The public steps to publish. A table's rows may then come at any time, and each
+            participant's rows from one step's start to the next are averaged. A `SeriesQuery` with
+            ``count=None`` needs this for a table.
+        group : column name, list or mapping, optional
+            For a `SeriesQuery` with groups: the column that names them, or each participant's.
 
         Returns
         -------
@@ -237,7 +269,9 @@ class Mechanism(Immutable, PrivacyCurve):
             public values and values that have passed through the noise.
         """
         stream = Stream(self._pipeline, RandomBits.from_argument(rng), missing)
-        return stream.release(data, inputs=inputs, id=id, time=time, value=value)
+        return stream.release(
+            data, inputs=inputs, id=id, time=time, value=value, timepts=timepts, group=group
+        )
 
     def stream(
         self, *, rng: Seed = None, missing: Any = "refuse", resume: files.FilePath | None = None
@@ -257,31 +291,56 @@ class Mechanism(Immutable, PrivacyCurve):
         missing: Any = "refuse",
         resume: files.FilePath | None = None,
     ) -> Stream:
-        """The half of input perturbation that one participant runs, on their own readings.
+        """What one participant runs on their own readings, if no aggregator is trusted.
 
-        What it returns is already private; send it to the `aggregator`. `query` is the index of
-        the participant's query, or of the owner, and the other arguments are as for `stream`.
+        Its steps are private already, for the `aggregator`. With servers they are ``uint64``
+        shares, (servers, channel) or (servers, channel, time), whose row k is for `server` k alone.
+        `query` is the index of the participant's query, or of the owner, and the other arguments
+        are as for `stream`. If presence varies or is hidden, give NaN while absent.
         """
-        self._require_local()
+        self._require_halves()
         index = whole("query", query, least=0)
         if index >= (kinds := len(senders(self._channel))):
             raise ValueError(f"query must be an index below {kinds}, got {index}")
         if index not in self._devices:
-            self._devices[index] = device_half(self._pipeline, self._channel, self.budget, index)
-        pipeline = self._devices[index]
-        return Stream(pipeline, RandomBits.from_argument(rng), missing, resume)
+            self._devices[index] = (
+                sharing_half(self._pipeline, self._wire, index)
+                if self.servers
+                else device_half(self._pipeline, self._channel, self.budget, index)
+            )
+        stream = SharingStream if self.servers else Stream
+        return stream(self._devices[index], RandomBits.from_argument(rng), missing, resume)
+
+    def server(self, k: int, *, rng: Seed = None, resume: files.FilePath | None = None) -> Server:
+        """Server `k`, which sums its shares of each step and adds its own noise.
+
+        `rng` is as for `release`, and `resume` is the path of its checkpoint.
+        """
+        if not self.servers:
+            raise ValueError(
+                f"{self.name} has no servers; use dpc.design(..., trusted=False, servers=2)"
+            )
+        digest = self._pipeline.digests()[-1]
+        return Server(self._wire, k, digest, RandomBits.from_argument(rng), resume)
 
     def aggregator(
         self, *, missing: Any = "refuse", resume: files.FilePath | None = None
     ) -> Stream:
-        """The half of input perturbation that filters what the participants' devices send.
+        """What filters the steps of the participants' devices, or a list of the servers' results.
 
-        **It adds no noise**, so give it only the outputs of `device`, never raw readings.
+        **It adds no noise**, so never give it raw readings.
         """
-        self._require_local()
+        self._require_halves()
+        if self.servers:
+            query = self.queries[0]
+            is_mean = isinstance(query, SeriesQuery) and query.scale != 1
+            imputes = is_mean or all(
+                isinstance(front, FillsFront) for front in self._assembly.fronts
+            )
+            return CombiningStream(self._pipeline, self._wire, imputes, resume)
         return Stream(aggregator_half(self._pipeline, self._channel), RandomBits(), missing, resume)
 
-    def smooth(self, released: Any, *, inputs: Any = None) -> Response:
+    def smooth(self, released: Data, *, inputs: Inputs | None = None) -> Response:
         """Improve a finished release by also using its later samples. This spends no budget.
 
         Parameters
@@ -300,7 +359,7 @@ class Mechanism(Immutable, PrivacyCurve):
         return hindsight.smoothed(self._pipeline, self._estimator, released, inputs)
 
     def forecast(
-        self, released: ct.TimeResponseData, steps: int, *, inputs: Any = None
+        self, released: ct.TimeResponseData, steps: int, *, inputs: Inputs | None = None
     ) -> Response:
         """Predict the steps after a release. This spends no budget.
 
@@ -319,6 +378,21 @@ class Mechanism(Immutable, PrivacyCurve):
         """
         steps = whole("steps", steps)
         return hindsight.forecast(self._pipeline, self._estimator, released, steps, inputs)
+
+    def identify(self, released: ct.TimeResponseData) -> ct.StateSpace:
+        """The model that a `SeriesQuery` learned during a release. This spends no budget.
+
+        Parameters
+        ----------
+        released : TimeResponseData
+            What `release` returned.
+
+        Returns
+        -------
+        StateSpace
+            From unit white noise to the published signals, without the privacy noise.
+        """
+        return hindsight.identified(self._pipeline, self._estimator, released)
 
     def iosystem(
         self, *, rng: Seed = None, name: str | None = None, inputs: Any = None, outputs: Any = None
@@ -375,12 +449,12 @@ class Mechanism(Immutable, PrivacyCurve):
     @cached_property
     def _pipeline(self) -> Pipeline:
         channel, estimator, fronts, kinds = self._assembly
-        labels = self.queries[0].labels
+        labels, varies = self.queries[0].labels, presence_varies(self.queries)
         return Pipeline(
             kinds=kinds,
             listed=self._listed,
             fronts=fronts,
-            channel=channel,
+            channel=PlainSum.side_by_side(channel) if varies and self.local else channel,
             post=estimator.postprocessor,
             dt=self.dt,
             labels=labels,
@@ -389,10 +463,16 @@ class Mechanism(Immutable, PrivacyCurve):
             design=(self.name, labels, channel.width, f"{self.sigma:.9g} {self.mse:.6g}"),
             measured=[len(query.signal_labels) for query in self.queries],
             input_labels=known_input_labels(self.queries),
+            gaps_are_absences=varies,
         )
 
-    def _require_local(self) -> None:
-        if not self.local:
+    @cached_property
+    def _wire(self) -> Wire:
+        is_open = any(kind.size is None for kind in self._assembly.kinds)
+        return Wire(cast(SharedChannel, self._channel), is_open)
+
+    def _require_halves(self) -> None:
+        if not (self.local or self.servers):
             raise ValueError(
                 f"{self.name} adds its noise centrally, so it has no halves; "
                 "use dpc.input_perturbation, or dpc.design(..., trusted=False)"
@@ -422,6 +502,12 @@ def load(path: files.FilePath) -> Mechanism:
     with files.understanding(path):
         arguments, options = design_arguments(fields)
         return Mechanism(*arguments, **options)
+
+
+def _prefilter_inputs(query: Query) -> list[str]:
+    if isinstance(query, SeriesQuery) and query.width > 1:
+        return [f"sent[{row}]" for row in range(query.width)]
+    return list(query.labels if isinstance(query, NonlinearQuery) else query.signal_labels)
 
 
 def _detail(value: Any) -> float | str:

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..estimation.postfilter import matrices_from
 from ..linear.frozen import FrozenStateSpace, labels_of
-from ..queries import FilterQuery, NonlinearQuery, Query, StateQuery
+from ..queries import FilterQuery, NonlinearQuery, Query, SeriesQuery, StateQuery
 from ..queries.base import MAX_COUNT
 from ..runtime.files import digest
 from .assembly import Plan
@@ -37,6 +37,7 @@ def design_fields(plan: Plan) -> dict[str, Any]:
         "postfilter": postfilter if isinstance(postfilter, str) else postfilter._asdict(),
         "local": plan.local,
         "horizon": plan.horizon,
+        "servers": plan.servers,
     }
 
 
@@ -52,17 +53,22 @@ def design_arguments(fields: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str,
         postfilter if isinstance(postfilter, str) else matrices_from(postfilter),
     )
     options = ("local", "horizon", "name", "lower_bound", "details")
-    return arguments, {option: fields[option] for option in options}
+    return arguments, {option: fields[option] for option in options} | {
+        "servers": fields.get("servers")
+    }
 
 
 def design_digests(plan: Plan) -> list[str]:
     """What identifies a design to a checkpoint; a JSON tool may have turned ``dt`` from 1.0 to 1.
+    The last digest is the same for both.
 
     This must stay the same in every version. So a field that came later counts only where it makes
     a difference, and the start does not count, as a checkpoint holds the filter's own state.
     """
     fields = design_fields(plan)
     del fields["listed"]
+    if plan.servers is None:
+        del fields["servers"]
     for query, entry in zip(plan.queries, fields["queries"], strict=True):
         if isinstance(query, StateQuery):
             exact = dataclasses.replace(query.adjacency, exact=True).deviation
@@ -84,6 +90,8 @@ def design_digests(plan: Plan) -> list[str]:
 
 
 def _query_fields(query: Query) -> dict[str, Any]:
+    if isinstance(query, SeriesQuery):
+        return {"kind": "series", **query._fields()}
     adjacency = query.reading_adjacency if isinstance(query, NonlinearQuery) else query.adjacency
     clip = None
     if adjacency.clip is not None:
@@ -103,6 +111,8 @@ def _query_fields(query: Query) -> dict[str, Any]:
 
 
 def _query_from(entry: dict[str, Any]) -> Query:
+    if entry["kind"] == "series":
+        return SeriesQuery(**{name: entry[name] for name in entry.keys() - {"kind"}})
     sys = FrozenStateSpace(matrices_from(entry), entry["dt"], **entry["names"])
     clip = entry["clip"] and [
         [unbounded if end is None else end for end in row]

@@ -3,6 +3,7 @@
 from .filter import FilterQuery
 from .lists import Queries, Query, as_queries, known_input_count, timebase_of
 from .nonlinear import NonlinearQuery
+from .series import SeriesQuery
 from .state import StateQuery
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "NonlinearQuery",
     "Queries",
     "Query",
+    "SeriesQuery",
     "StateQuery",
     "as_queries",
     "known_input_count",

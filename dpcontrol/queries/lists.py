@@ -6,9 +6,11 @@ from typing import Any
 from ..core.systems import common_timebase
 from .filter import FilterQuery
 from .nonlinear import NonlinearQuery
+from .series import SeriesQuery
 from .state import StateQuery
 
-Query = FilterQuery | StateQuery | NonlinearQuery
+SystemQuery = FilterQuery | StateQuery | NonlinearQuery
+Query = SystemQuery | SeriesQuery
 Queries = Query | Sequence[Query]
 
 
@@ -21,9 +23,11 @@ def as_queries(queries: Queries) -> tuple[Any, ...]:
     for index, query in enumerate(listed):
         if not isinstance(query, Query):
             raise TypeError(
-                f"queries must be a FilterQuery or StateQuery, or a list of them, got "
+                f"queries must be a StateQuery, SeriesQuery or FilterQuery, or a list of them, got "
                 f"{type(query).__name__}; wrap the system, as in dpc.FilterQuery(sys, bound=...)"
             )
+        if isinstance(query, SeriesQuery) and len(listed) > 1:
+            raise TypeError("a SeriesQuery stands alone; for several outputs, give it groups=")
         if isinstance(query, StateQuery) != isinstance(first, StateQuery):
             raise TypeError("queries mixes StateQuery with filter queries; use one kind")
         if len(query.labels) != len(first.labels):
@@ -41,6 +45,10 @@ def as_queries(queries: Queries) -> tuple[Any, ...]:
 
 def timebase_of(queries: Sequence[Query]) -> float | bool:
     return common_timebase((f"query {index}", query.dt) for index, query in enumerate(queries))
+
+
+def presence_varies(queries: Sequence[Query]) -> bool:
+    return isinstance(queries[0], StateQuery) and queries[0].presence == "varying"
 
 
 def known_input_count(queries: Sequence[Query]) -> int:

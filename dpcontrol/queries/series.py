@@ -170,13 +170,13 @@ class SeriesQuery(BaseQuery, Immutable):
             return self._sensitivity_through(identity)
         return self.adjacency.change_through(identity)
 
-    def _prefilter(self, pure: bool) -> tuple[Matrices, tuple[float, float] | None]:
-        """The best prefilter, for Laplace noise if `pure`, and the `ratio` that it leaves."""
-        gains, ratio = np.ones(self.width), self.ratio
-        if ratio is not None:
-            wanted = _free_weight(self.sending.high - self.sending.low, self.sending.groups, pure)
-            gains[1::2], ratio = wanted / ratio[1], (ratio[0], wanted)
-        return static(frozen(np.diag(gains))), ratio
+    def _prefilter(self, pure: bool) -> Matrices:
+        """The best prefilter, for Laplace noise if `pure`."""
+        gains, sending = np.ones(self.width), self.sending
+        if sending.weight is not None:
+            wanted = _free_weight(sending.high - sending.low, sending.groups, pure)
+            gains[1::2] = wanted / sending.weight
+        return static(frozen(np.diag(gains)))
 
     def _fields(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""

@@ -14,6 +14,7 @@ from ..core.systems import Matrices
 from ..data.arrays import Kind
 from ..data.readings import per_query
 from ..estimation.passing import PassOn
+from .fronts.devices import DevicesFront
 from .fronts.nonlinear import NonlinearFront
 from .fronts.owners import OwnersFront, SentByOwners
 from .fronts.plain import Front
@@ -30,49 +31,66 @@ def senders(channel: Channel) -> list[tuple[int, Part | None]]:
     ]
 
 
-def device_half(whole: Pipeline, channel: Channel, budget: Budget, number: int) -> Pipeline:
-    """One of the `senders`, with a certified channel of their own."""
+def one_sender(whole: Pipeline, channel: Channel, number: int) -> Pipeline:
+    """The pipeline of one of the `senders`, as far as its front."""
     index, part = senders(channel)[number]
-    (prefilter, protection, _), front = channel.sources[index], whole.fronts[index]
-    kind = whole.kinds[index]._replace(name="data", size=1)
+    kind, front = whole.kinds[index]._replace(name="data", size=1), whole.fronts[index]
+    if isinstance(front, DevicesFront):  # Absences pass as an owner's gaps do.
+        part = Part(tuple(range(len(kind.signals))), front.adjacency)
     if part is not None:
-        signals = len(part.signals)
-        prefilter = from_inputs(prefilter, part.signals)
-        protection = AnyOwner([Part(tuple(range(signals)), part.adjacency)], signals)
+        own = Part(tuple(range(len(part.signals))), part.adjacency)
         kind = kind._replace(signals=tuple(kind.signals[at] for at in part.signals))
-        front = OwnersFront(protection, models_gaps=True)
+        front = OwnersFront(AnyOwner([own], len(own.signals)), models_gaps=True)
     elif isinstance(front, NonlinearFront):
         front = front.alone()
-    (A, B, C, D), rows = prefilter, used_rows(prefilter)
-    source = Source(Matrices(A, B, C[rows], D[rows]), protection, 1)
-    own = Channel([source], budget, channel.horizon, least_change=channel.change)
     return whole._replace(
         kinds=[kind],
         listed=False,
         fronts=[front],
-        channel=own,
-        post=PassOn(own.noise_levels),
-        labels=channel_labels(rows),
         design=None,
+        measured=[len(kind.signals)],
         input_labels=(),
         part=f"device {number}",
     )
 
 
+def device_half(whole: Pipeline, channel: Channel, budget: Budget, number: int) -> Pipeline:
+    """One of the `senders`, with a certified channel of their own."""
+    (index, part), sender = senders(channel)[number], one_sender(whole, channel, number)
+    prefilter, protection, _ = channel.sources[index]
+    if part is not None:
+        prefilter = from_inputs(prefilter, part.signals)
+    if isinstance(front := sender.fronts[0], OwnersFront):
+        protection = front.owners
+    (A, B, C, D), rows = prefilter, used_rows(prefilter)
+    source = Source(Matrices(A, B, C[rows], D[rows]), protection, 1)
+    own = Channel([source], budget, channel.horizon, least_change=channel.change)
+    return sender._replace(channel=own, post=PassOn(own.noise_levels), labels=channel_labels(rows))
+
+
 def aggregator_half(whole: Pipeline, channel: Channel) -> Pipeline:
     """Public outputs go to rows of their own, after those that the devices fill."""
+    if devices := [front for front in whole.fronts if isinstance(front, DevicesFront)]:
+        return whole._replace(
+            kinds=[
+                kind._replace(signals=tuple(channel_labels(rows)))
+                for kind, rows in zip(whole.kinds, channel.slots, strict=True)
+            ],
+            fronts=[front.without_devices() for front in devices],
+            part="aggregator",
+        )
     kinds, fronts, slots, width = [], [], [], channel.width
     for kind, source, front, rows in zip(
         whole.kinds, channel.sources, whole.fronts, channel.slots, strict=True
     ):
-        labels, sums = channel_labels(rows), Front()
+        labels, sums, size = channel_labels(rows), Front(), kind.size or source.size
         if isinstance(front, OwnersFront):
             parts = [used_rows(from_inputs(source.prefilter, own)) for own, _ in front.owners.parts]
             public = [kind.signals[at] for at in front.public]
             labels = [*channel_labels(np.concatenate(parts)), *public]
             rows = np.concatenate([*parts, width + np.arange(len(public))])
             sums, width = SentByOwners(front, list(map(len, parts))), width + len(public)
-        kinds.append(kind._replace(signals=tuple(labels)))
+        kinds.append(Kind(kind.name, size, tuple(labels)))
         fronts.append(sums)
         slots.append(rows)
 
@@ -98,16 +116,16 @@ def _with_public(
         raise ValueError(
             f"the queries have {sum(wanted)} public outputs; pass public= exactly if they have any"
         )
-    rest = np.zeros((0, 1)) if public is None else _in_rows("public", public, sum(wanted))
+    rest = np.zeros((0, 1)) if public is None else in_rows("public", public, sum(wanted))
     for index, front in enumerate(fronts):
         if not isinstance(front, SentByOwners):
             continue
         entry, name = entries[index], kinds[index].name
         if isinstance(entry, list | tuple) and len(entry) == len(front.sizes):
-            parts = [_in_rows(name, *pair) for pair in zip(entry, front.sizes, strict=True)]
+            parts = [in_rows(name, *pair) for pair in zip(entry, front.sizes, strict=True)]
             single = all(np.ndim(each) < 2 for each in entry)
         else:
-            parts, single = [_in_rows(name, entry, sum(front.sizes))], np.ndim(entry) < 2
+            parts, single = [in_rows(name, entry, sum(front.sizes))], np.ndim(entry) < 2
         own, rest = np.vsplit(rest, [wanted[index]])
         parts += [own] if len(own) else []
         if len({part.shape[1] for part in parts}) > 1:
@@ -117,7 +135,7 @@ def _with_public(
     return entries if len(entries) > 1 else entries[0]
 
 
-def _in_rows(name: str, values: Any, rows: int) -> Array:
+def in_rows(name: str, values: Any, rows: int) -> Array:
     """(rows, time) values. None stands for a device that sent nothing at this one step."""
     array = np.full(rows, np.nan) if values is None else real_array(name, values)
     if array.ndim > 2 or (np.atleast_1d(array).shape[0] != rows and (rows > 1 or array.ndim > 1)):

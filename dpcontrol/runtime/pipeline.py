@@ -65,6 +65,7 @@ class Pipeline(NamedTuple):
     measured: Sequence[int] = ()  # How many signals each query has.
     input_labels: tuple[str, ...] = ()
     part: str = "whole"
+    gaps_are_absences: bool = False
     join: Callable[[Any, Any], Any] | None = None  # Of what devices sent, and public outputs.
 
     def start(self) -> State:
@@ -81,7 +82,7 @@ class Pipeline(NamedTuple):
         first, taken = state.channel.steps, [NOTHING] * len(self.fronts)
 
         def feed(index: int, totals: Array) -> None:
-            delivery = Delivery(self.kinds[index], batch.blocks[index], fills[index], first)
+            delivery = Delivery(self.kinds[index], batch.blocks[index], fills[index], first, bits)
             taken[index] = self.fronts[index].add(
                 state.fronts[index], delivery, self.channel.intakes[index], totals
             )
@@ -91,9 +92,13 @@ class Pipeline(NamedTuple):
             Evidence(noisy, batch.inputs, first, None, None, self.design),
             state.fronts,
         )
+        warning = ""
         if any(each is not NOTHING for each in taken):
+            warning = max(each.warning for each in taken)
             evidence, memories = self._with_public(evidence, taken), [each.memory for each in taken]
         estimate, post = self.post.run(state.post, evidence)
+        if warning:  # It names the cause, which the model's own check can only guess.
+            estimate = estimate._replace(alarm=warning)
         return estimate, evidence, State(channel, post, memories, state.stamp)
 
     def _with_public(self, evidence: Evidence, taken: Sequence[Taken]) -> Evidence:
@@ -104,7 +109,7 @@ class Pipeline(NamedTuple):
                 np.zeros((signals, steps), bool) if each.gaps is None else each.gaps
                 for signals, each in zip(self.measured, taken, strict=True)
             ])  # fmt: skip
-        public = [each.public for each in taken if each.public is not None]
+        public = [each.public for each in taken if each.public is not None and len(each.public)]
         return evidence._replace(
             channel=np.vstack([evidence.channel, *public]) if public else evidence.channel,
             gaps=gaps,

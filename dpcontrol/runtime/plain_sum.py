@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.channel import ChannelState, Feed, require_within_horizon
+from ..core.channel import Channel, ChannelState, Feed, require_within_horizon
 from ..core.checks import Array
 from ..core.noise.bits import RandomBits
+from ..data.totals import Adder
 
 
-class _PlainAdder:
+class PlainAdder:
     limit = 1e150
 
     def __init__(self, signals: int) -> None:
@@ -31,7 +32,13 @@ class PlainSum:
 
     def __init__(self, slots: Sequence[NDArray[np.intp]], width: int, most_steps: int) -> None:
         self._slots, self.width, self._most_steps = slots, width, most_steps
-        self.intakes = [_PlainAdder(len(rows)) for rows in slots]
+        self.intakes: Sequence[Adder] = [PlainAdder(len(rows)) for rows in slots]
+
+    @classmethod
+    def side_by_side(cls, channel: Channel) -> "PlainSum":
+        """With rows of its own for each source of `channel`."""
+        ends = np.cumsum([len(rows) for rows in channel.slots])
+        return cls(np.split(np.arange(ends[-1]), ends[:-1]), ends[-1], channel.most_steps)
 
     def start(self) -> ChannelState:
         return ChannelState(0, ())

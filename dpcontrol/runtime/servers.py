@@ -17,9 +17,9 @@ from ..core.channel import require_within_horizon
 from ..core.checks import Array, whole
 from ..core.noise.bits import RandomBits
 from ..core.noise.integers import Words
-from ..core.shares import SharedChannel
 from . import files
 from .server_sum import ServerSum
+from .sharing import Wire
 
 _EVERYONE = hashlib.sha256(b"everyone").digest()
 
@@ -34,7 +34,7 @@ class Server:
 
     def __init__(
         self,
-        channel: SharedChannel,
+        channel: Wire,
         index: int,
         design: str,
         bits: RandomBits,
@@ -106,7 +106,7 @@ class Server:
             )
         if ids is not None:
             return _ids_digest(ids, count)
-        if count < most:
+        if count < (self._channel.everyone or 0):
             raise ValueError(
                 f"shares are from {count} of {most} participants; name those who sent with ids=, "
                 "the same at every server"
@@ -182,7 +182,7 @@ class Combined(NamedTuple):
     single: bool
 
 
-def combine(channel: SharedChannel, design: str, sums: Sequence[ServerSum | bytes]) -> Combined:
+def combine(channel: Wire, design: str, sums: Sequence[ServerSum | bytes]) -> Combined:
     """Add the servers' results, in any order, if they are of the same shares."""
     if not isinstance(sums, list | tuple):
         raise TypeError(
@@ -219,7 +219,7 @@ def _span(result: ServerSum) -> str:
     return f"step {last}" if last == result.step else f"steps {result.step} to {last}"
 
 
-def _design_digest(channel: SharedChannel, design: str) -> bytes:
+def _design_digest(channel: Wire, design: str) -> bytes:
     return hashlib.sha256(f"{design} {channel.servers} {channel.grid.hex()}".encode()).digest()
 
 

@@ -4,15 +4,16 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.checks import Array
 from ..core.errors import ModelWarning
 from ..core.noise.bits import RandomBits
-from ..data.reader import Batch, Reader
+from ..data.reader import Batch, Data, Inputs, Reader
 from ..data.readings import fill_values
 from ..data.responses import Response, response
 from ..estimation.interface import Estimate, Evidence
@@ -36,6 +37,8 @@ class Stream:
         self, pipeline: Pipeline, bits: RandomBits, missing: Any, resume: FilePath | None = None
     ) -> None:
         self._fills = fill_values(missing, pipeline.kinds)
+        if pipeline.gaps_are_absences:
+            self._fills = fill_values(0, pipeline.kinds)
         self._pipeline, self._state, self._bits = pipeline, pipeline.start(), bits
         self._lock, self._process = threading.Lock(), os.getpid()
         self._last: tuple[Estimate, bool] | None = None
@@ -61,9 +64,17 @@ class Stream:
         if self._last is None:
             return None
         (values, std, _), single = self._last
-        return std[:, 0].copy() if single else np.broadcast_to(std, values.shape).copy()
+        return std[..., 0].copy() if single else np.broadcast_to(std, values.shape).copy()
 
-    def step(self, readings: Any, *, inputs: Any = None, public: Any = None) -> Array:
+    def step(
+        self,
+        readings: Data,
+        *,
+        inputs: Inputs | None = None,
+        ids: Sequence[Any] | Array | None = None,
+        group: Any = None,
+        public: ArrayLike | None = None,
+    ) -> Array:
         """Release the next value.
 
         Parameters
@@ -73,6 +84,10 @@ class Stream:
             With a further axis for time, last, this is a block of steps.
         inputs : array_like, optional
             The known public inputs at this step.
+        ids : list, optional
+            Who each row is, where any number may be present. By default it is the row's number.
+        group : list, optional
+            For a `SeriesQuery` with groups: the group of each row.
         public : array_like, optional
             For the `Mechanism.aggregator` of a plant with owners: the outputs that have no owner.
 
@@ -88,27 +103,31 @@ class Stream:
                 "public= is for the aggregator of a query with owners; give any other stream all "
                 "outputs as its readings"
             )
-        batch = self._reader.step(readings, inputs)
+        batch = self._reader.step(readings, inputs, ids, group)
         values, _, alarm = self._advance(batch)[0]
-        released = values[:, 0] if batch.single else values
+        released = values[..., 0] if batch.single else values
         if alarm:
-            _warn(alarm, released)
+            warn_of(alarm, released)
         return released
 
     def release(
         self,
-        data: Any,
+        data: Data,
         *,
-        inputs: Any = None,
+        inputs: Inputs | None = None,
         id: Hashable = None,
         time: Hashable = None,
-        value: Any = None,
+        value: Hashable | Sequence[Hashable] = None,
+        timepts: ArrayLike | None = None,
+        group: Any = None,
     ) -> Response:
         """Release the next block, given in any form that `Mechanism.release` takes.
 
         Time stamps, if the data has them, must follow on from the previous block.
         """
-        batch = self._reader.release(data, inputs, id=id, time=time, value=value)
+        batch = self._reader.release(
+            data, inputs, id=id, time=time, value=value, timepts=timepts, group=group
+        )
         pipeline, ((values, std, alarm), evidence) = self._pipeline, self._advance(batch)
         stamps = (
             pipeline.times(evidence.first, batch.steps) if batch.stamps is None else batch.stamps
@@ -119,7 +138,7 @@ class Stream:
             stamps, values, pipeline.labels, pipeline.title, std=std, evidence=evidence
         )
         if alarm:
-            _warn(alarm, released)
+            warn_of(alarm, released)
         return released
 
     def _advance(self, batch: Batch) -> tuple[Estimate, Evidence]:
@@ -160,7 +179,7 @@ class Stream:
         return f"<Stream of {self._pipeline.title}: {self.steps} steps released>"
 
 
-def _warn(message: str, released: object) -> None:
+def warn_of(message: str, released: object) -> None:
     """Blame the user's own line. The warning holds the release, in case it is raised."""
     warning, frame, level = ModelWarning(message), sys._getframe(), 1
     warning.released = released

@@ -1,7 +1,8 @@
 """Choosing the most accurate mechanism."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from ..core.budget import Budget, checked_budget
 from ..core.channel import checked_horizon
 from ..core.checks import flag
 from ..core.errors import DesignError
+from ..core.shares import checked_servers
 from ..linear.modes import modes_of
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import FilterQuery, Queries, Query, StateQuery, as_queries
+from ..queries import FilterQuery, Queries, Query, SeriesQuery, StateQuery, as_queries
+from ..queries.lists import presence_varies
 from .floors import parts_of
 from .h2hinf import optimal_rival
 from .perturbation import input_perturbation, least_output_error, output_perturbation
@@ -38,15 +41,22 @@ _PRICE_OF_A_START = 1.06
 
 
 class Attempt(NamedTuple):
-    """A designer's mechanism, or the reason that it has none."""
+    """A designer's mechanism, or the reason that it has none. Unless it `contends`, it is not of
+    the kind that was asked for, and is only shown."""
 
     name: str
     mechanism: Mechanism | None
     reason: str = ""
+    contends: bool = True
 
 
 def design(
-    queries: Queries, budget: Budget, *, trusted: bool = True, horizon: int | None = None
+    queries: Queries,
+    budget: Budget,
+    *,
+    trusted: bool = True,
+    horizon: int | None = None,
+    servers: int | None = None,
 ) -> Mechanism:
     """The mechanism with the lowest predicted error among those that apply.
 
@@ -61,9 +71,14 @@ def design(
         One for each kind of participant.
     budget : Budget
     trusted : bool
-        Whether an aggregator may see the raw signals. If not, each participant adds the noise.
+        Whether an aggregator may see the raw signals. If not, each participant adds the noise,
+        unless there are `servers`.
     horizon : int, optional
         The most steps to run. A filter whose error grows, such as a running total, needs it.
+    servers : int, optional
+        So many servers sum shares of the signals, and each adds the full noise. No one sees a raw
+        signal, and the guarantee holds while any one of them is honest. Two are usual. The queries
+        need a finite `clip`.
 
     Returns
     -------
@@ -82,7 +97,9 @@ def design(
     >>> mechanism.name, round(mechanism.rmse, 3)
     ('two-stage', 0.137)
     """
-    contest = Contest(queries, budget, trusted, horizon)
+    contest = Contest(queries, budget, trusted, horizon, servers)
+    if servers is not None:
+        return two_stage(queries, budget, horizon=horizon, servers=servers)
     with Progress("design"):
         order = [_TWO_STAGE, _ZERO_FORCING, _OUTPUT, _OPTIMAL]
         for name in [_INPUT, *order] if contest.has_one_sender() else [*order, _INPUT]:
@@ -91,16 +108,18 @@ def design(
         best = best_of(contest.attempts())
         left_out = {
             f"{name} was left out": reason
-            for name, mechanism, reason in contest.attempts()
+            for name, mechanism, reason, _ in contest.attempts()
             if mechanism is None and not contest.obstacle(name) and contest.may_win(name)
         }
     return best._noting(**left_out) if left_out else best
 
 
 def best_of(tried: Sequence[Attempt]) -> Mechanism:
-    found = [attempt.mechanism for attempt in tried if attempt.mechanism is not None]
+    found = [attempt.mechanism for attempt in tried if attempt.mechanism and attempt.contends]
     if not found:
-        reasons = "".join(f"\n  {attempt.name}: {attempt.reason}" for attempt in tried)
+        reasons = "".join(
+            f"\n  {attempt.name}: {attempt.reason}" for attempt in tried if attempt.reason
+        )
         raise DesignError(f"no mechanism applies:{reasons}")
     costs = list(map(_cost, found))
     return next(each for each, cost in zip(found, costs, strict=True) if cost <= min(costs) * _TIE)
@@ -125,11 +144,17 @@ class Contest:
     """The designers' attempts at one problem, and what those show of the other designers."""
 
     def __init__(
-        self, queries: Queries, budget: Budget, trusted: bool, horizon: int | None
+        self,
+        queries: Queries,
+        budget: Budget,
+        trusted: bool,
+        horizon: int | None,
+        servers: int | None,
     ) -> None:
         self._given, self._queries = queries, as_queries(queries)
         self._budget, self._trusted = checked_budget(budget), flag("trusted", trusted)
         self._horizon = checked_horizon(horizon)
+        self._servers = None if servers is None else checked_servers(servers)
         self._tried: dict[str, Attempt] = {}
 
     def attempts(self) -> list[Attempt]:
@@ -138,12 +163,16 @@ class Contest:
     def obstacle(self, name: str) -> str:
         """Why a designer is not for this kind of problem, if it is not."""
         queries, first = self._queries, self._queries[0]
-        if not self._trusted and name != _INPUT:
-            return "needs a trusted aggregator"
+        if (self._servers or not self._trusted) and name != _INPUT:
+            return "" if self._servers and name == _TWO_STAGE else "needs a trusted aggregator"
+        if name == _OUTPUT and isinstance(first, SeriesQuery):
+            return "is the same as two-stage for a SeriesQuery"
         if name == _ZERO_FORCING and not all(
             isinstance(query, FilterQuery) and query.norm == 1 for query in queries
         ):
             return "needs an event stream: a FilterQuery with norm=1"
+        if name == _ZERO_FORCING and self._budget.pure:
+            return "needs a delta above 0"
         if not isinstance(first, StateQuery):
             return "needs the model of a StateQuery" if name == _OPTIMAL else ""
         if name in (_OUTPUT, _OPTIMAL) and first.presence == "varying":
@@ -163,23 +192,26 @@ class Contest:
                 to_beat = self._to_beat() if only_to_win else math.inf
                 mechanism = optimal_rival(*problem, horizon, to_beat)
             else:
-                mechanism = {
+                designers: dict[str, Callable[..., Mechanism]] = {
                     _INPUT: input_perturbation,
                     _OUTPUT: output_perturbation,
-                    _TWO_STAGE: two_stage,
+                    _TWO_STAGE: partial(two_stage, servers=self._servers),
                     _ZERO_FORCING: zero_forcing,
-                }[name](*problem, horizon=horizon)
+                }
+                mechanism = designers[name](*problem, horizon=horizon)
         except DesignError as error:
             self._tried[name] = Attempt(name, None, str(error))
         else:
             if mechanism is not None:
-                self._tried[name] = Attempt(name, mechanism)
+                self._tried[name] = Attempt(name, mechanism, "", mechanism.servers == self._servers)
 
     def may_win(self, name: str) -> bool:
         """False only if a designer cannot improve on the mechanisms found so far."""
         if not any(attempt.mechanism for attempt in self._tried.values()):
             return True
         if self._found(_INPUT) and self.has_one_sender():
+            return False
+        if isinstance(self._queries[0], SeriesQuery):
             return False
         if name == _INPUT:
             return not self._sharing_the_noise_pays()
@@ -193,6 +225,8 @@ class Contest:
 
     def has_one_sender(self) -> bool:
         """Whether there is one participant, whose own noise is then the best of any mechanism."""
+        if isinstance(self._queries[0], SeriesQuery):
+            return self._queries[0].most == 1
         if not self._has_one_kind() or self._queries[0].count > 1:
             return False
         deviation = parts_of(self._queries[0])[0].adjacency.deviation
@@ -220,6 +254,8 @@ class Contest:
             return False
         if not isinstance(self._queries[0], StateQuery):
             return True  # A filter's error is all noise.
+        if presence_varies(self._queries):
+            return False  # Noise on a reading cancels between its increments, so it may even win.
         (A, state, C, D), width = mixed._estimator.postfilter, mixed._channel.width
         passed, state = np.sum(D[:, :width] ** 2), state[:, :width]
         for _ in range(len(A)):

@@ -10,12 +10,13 @@ from ..core.gains.fir import is_shift_register, taps_of_register
 from ..core.owners import Part, from_inputs
 from ..core.systems import Matrices
 from ..linear.algebra import frequency_response, h2_squared
-from ..queries import Query, StateQuery
+from ..queries import StateQuery
+from ..queries.lists import SystemQuery
 
 _ANGLES = np.linspace(0, np.pi, 33)  # Where to look for a peak, besides at the poles.
 
 
-def parts_of(query: Query) -> Sequence[Part]:
+def parts_of(query: SystemQuery) -> Sequence[Part]:
     """The sets of signals that one person can change."""
     if isinstance(query, StateQuery):
         return query.parts
@@ -23,7 +24,7 @@ def parts_of(query: Query) -> Sequence[Part]:
 
 
 def least_output_noise(
-    queries: Sequence[Query], budget: Budget, filters: Sequence[Matrices], horizon: int | None
+    queries: Sequence[SystemQuery], budget: Budget, filters: Sequence[Matrices], horizon: int | None
 ) -> float:
     """A lower bound on what noise after `filters`, one for each query, adds to the error."""
     changes = (

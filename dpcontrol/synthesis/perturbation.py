@@ -15,8 +15,10 @@ from ..linear.conditioning import conditioned
 from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import Queries, Query, StateQuery, as_queries
+from ..queries import Queries, Query, SeriesQuery, StateQuery, as_queries
+from ..queries.lists import SystemQuery
 from .floors import least_output_noise, parts_of
+from .series import series_mechanism
 
 
 def input_perturbation(
@@ -57,6 +59,8 @@ def input_perturbation(
     compensate, predictor = flag("compensate", compensate), checked_predictor(predictor, listed)
     is_model = isinstance(listed[0], StateQuery)
     name = "input perturbation" + (", filter unchanged" if is_model and not compensate else "")
+    if isinstance(listed[0], SeriesQuery):
+        return series_mechanism(queries, budget, name, horizon, local=True)
     with Progress(name):
         scales = _signal_scales(listed)
         together = np.concatenate(scales)
@@ -75,7 +79,7 @@ def input_perturbation(
     return _bounded(mechanism)
 
 
-def _signal_scales(queries: Sequence[Query]) -> list[Array]:
+def _signal_scales(queries: Sequence[SystemQuery]) -> list[Array]:
     """One sigma serves all, so each signal is scaled up to the largest sensitivity; 0 if public."""
     sizes = [np.full(len(query.adjacency.directions), np.inf) for query in queries]
     for query, own in zip(queries, sizes, strict=True):
@@ -114,6 +118,8 @@ def output_perturbation(
     """
     listed = as_queries(queries)
     predictor = checked_predictor(predictor, listed)
+    if isinstance(listed[0], SeriesQuery):
+        return series_mechanism(queries, budget, "output perturbation", horizon)
     require_fixed_presence(listed, "output perturbation")
     with Progress("output perturbation"):
         prefilters = [_own_filter(query, predictor) for query in listed]
@@ -124,7 +130,9 @@ def output_perturbation(
         )
 
 
-def least_output_error(queries: Sequence[Query], budget: Budget, horizon: int | None) -> float:
+def least_output_error(
+    queries: Sequence[SystemQuery], budget: Budget, horizon: int | None
+) -> float:
     """A lower bound on the error of `output_perturbation`, which is much quicker to find."""
     models = [query for query in queries if isinstance(query, StateQuery)]
     try:
@@ -157,7 +165,7 @@ def checked_predictor(predictor: object, queries: Sequence[Query]) -> bool:
     return bool(predictor)
 
 
-def _own_filter(query: Query, predictor: bool) -> Matrices:
+def _own_filter(query: SystemQuery, predictor: bool) -> Matrices:
     """The filter that one would run without privacy."""
     if isinstance(query, StateQuery):
         return steady_kalman(query.model, predictor).filter

@@ -8,7 +8,8 @@ import pytest
 import dpcontrol as dpc
 from dpcontrol.core.channel import Channel, Source
 from dpcontrol.data.arrays import Block
-from dpcontrol.runtime.series import add_series, kind_of, sent
+from dpcontrol.runtime.fronts.plain import Delivery
+from dpcontrol.runtime.fronts.series import SeriesFront, kind_of
 
 CLIP = (-0.3, 2.9)
 FORMS = [
@@ -21,14 +22,14 @@ FORMS = [
 
 
 def intake_of(query, budget):
-    source = Source(query._prefilter(budget.pure)[0], query.adjacency, query.most)
+    source = Source(query._prefilter(budget.pure), query.adjacency, query.most)
     return Channel([source], budget, None).intakes[0]
 
 
 def totals_of(query, budget, values, groups=None, fill=None):
     totals = np.zeros((2, query.width, values.shape[2]))
-    block = Block(values, groups=groups)
-    add_series(block, kind_of(query), query, intake_of(query, budget), fill, totals)
+    delivery = Delivery(kind_of(query), Block(values, groups=groups), fill, 0, None)
+    SeriesFront(query).add(None, delivery, intake_of(query, budget), totals)
     return totals
 
 
@@ -45,7 +46,7 @@ def test_totals_are_those_of_the_certified_sum_of_what_is_sent(form, delta):
     groups = query.groups and rng.integers(0 if query.count else -1, 3, (700, 9))
     if query.count is None:
         values[rng.random(values.shape) < 0.3] = np.nan
-    signals, expected = sent(query, values, groups), np.zeros((2, query.width, 9))
+    signals, expected = query.sending.signals(values[:, 0], groups), np.zeros((2, query.width, 9))
     assert intake_of(query, budget).add(signals, expected)
     for data in values, da.from_array(values, (301, 1, 4)):
         assert (exactly(totals_of(query, budget, data, groups)) == exactly(expected)).all()
@@ -86,7 +87,7 @@ def test_a_tile_may_start_late(budget):
 def test_with_hidden_presence_no_reading_is_refused(budget):
     query = dpc.SeriesQuery(1, clip=(1, 3), window=1)
     odd = np.array([np.inf, "word", None, 2**70, -1e308, np.nan, 2], dtype=object)[:, None, None]
-    assert totals_of(query, budget, odd).sum() == sent(query, odd).sum() == 3 + 1 + 2
+    assert totals_of(query, budget, odd).sum() == 3 + 1 + 2
     assert not totals_of(query, budget, np.empty((0, 1, 4))).any()
     with pytest.raises(ValueError, match="leave missing= out"):
         totals_of(query, budget, odd, fill=np.ones(1))
@@ -109,17 +110,13 @@ def test_with_a_fixed_count_a_gap_needs_a_fill(budget, groups):
     values, where = np.array([[[1, 1]], [[np.nan, 2]]]), groups and np.array([[0], [1]])
     with pytest.raises(ValueError, match="participant 1 at step 0 is missing"):
         totals_of(query, budget, values, where)
-    with pytest.raises(ValueError, match="participant 1 at step 0 is missing"):
-        sent(query, values, where)
     totals = totals_of(query, budget, values, where, np.array([7.0])).sum(axis=0)
-    assert totals.tolist() == sent(query, values, where, np.array([7.0])).sum(axis=0).tolist()
     assert totals.tolist() == ([[1, 1], [3, 2]] if groups else [[4, 3]])
 
 
 def test_a_total_is_summed_as_it_is(budget):
     query, values = dpc.SeriesQuery(1, bound=1, norm=1), np.array([[[5.0, -2e3]]])
     assert totals_of(query, budget, values).sum(axis=0).tolist() == [[5, -2e3]]
-    assert (sent(query, values) == values).all()
 
 
 def test_many_groups_take_no_dense_array(budget):

@@ -16,8 +16,8 @@ from dpcontrol.core.noise.bits import RandomBits
 from dpcontrol.runtime import files
 from dpcontrol.runtime.servers import Server, combine
 
-CHANNEL = build()
-SIGMAS = 12 * CHANNEL.noise_levels[0]
+CHANNEL = build()._wire
+SIGMAS = 12 * CHANNEL.shared.noise_levels[0]
 
 
 def server(index, design="design", resume=None, channel=CHANNEL):
@@ -26,7 +26,9 @@ def server(index, design="design", resume=None, channel=CHANNEL):
 
 def shares_of(readings, channel=CHANNEL, bits=None):
     """(servers, participants, channel, time), for (participants, time) readings."""
-    return np.stack([channel.split(0, row[None], bits or RandomBits()) for row in readings], axis=1)
+    return np.stack(
+        [channel.shared.split(0, row[None], bits or RandomBits()) for row in readings], axis=1
+    )
 
 
 ONES = shares_of(np.ones((DEVICES, 1)))[..., 0]
@@ -148,7 +150,7 @@ def test_a_step_that_cannot_be_recorded_is_not_published(tmp_path, monkeypatch):
 @pytest.mark.parametrize("budget", [dpc.Budget(1, 0.01), dpc.Budget(1, 0)])
 def test_an_audit_by_the_aggregator_and_all_servers_but_one(budget):
     """They know their own shares and noise, and every reading but one."""
-    channel, trials, bits = build(budget, 3), 100_000, RandomBits(np.random.default_rng(0))
+    channel, trials, bits = build(budget, 3)._wire, 100_000, RandomBits(np.random.default_rng(0))
     views = []
     for reading in (0.0, 1.0):
         readings = np.zeros((DEVICES, trials))
@@ -157,7 +159,7 @@ def test_an_audit_by_the_aggregator_and_all_servers_but_one(budget):
         honest = Server(channel, 1, "design", bits).step(shares[1]).values
         views.append(channel.decode([honest, shares[0].sum(axis=0), shares[2].sum(axis=0)])[0])
     # The best test is a threshold. Its rates must meet the budget, and reach it: no noise is idle.
-    threshold = 1 if budget.pure else 0.5 + channel.sigma**2
+    threshold = 1 if budget.pure else 0.5 + channel.shared.sigma**2
     false_alarms, hits = (np.mean(view > threshold) for view in views)
     assert hits - np.e * false_alarms == pytest.approx(
         budget.delta, abs=0.01 if budget.pure else 0.004
@@ -175,6 +177,8 @@ def test_an_audit_by_the_aggregator_and_all_servers_but_one(budget):
 def test_separate_processes_with_a_server_killed_and_resumed(tmp_path):
     roles = [(parties.devices,), (parties.aggregator,)]
     roles += [(parties.server, k, tmp_path / f"{k}.json") for k in (0, 1)]
+    build().save(tmp_path / "design.json")
+    roles = [(tmp_path / "design.json", *role) for role in roles]
     running = [Party(*role) for role in roles]
 
     def sums(step, senders):
@@ -186,12 +190,12 @@ def test_separate_processes_with_a_server_killed_and_resumed(tmp_path):
         return np.frombuffer(running[1].ask(*results)[0])
 
     try:
-        assert released(sums(0, 3)) == pytest.approx([0, 3, 3], abs=SIGMAS)
-        assert released(sums(1, 2)) == pytest.approx([1, 2, 4], abs=SIGMAS)
+        assert released(sums(0, 3)) == pytest.approx([3], abs=SIGMAS)
+        assert released(sums(1, 2)) == pytest.approx([4], abs=SIGMAS)
         running[3].kill()
         running[3] = Party(*roles[3])
         assert all(b"never summed again" in answer for answer in sums(1, 2))
-        assert released(sums(2, 3)) == pytest.approx([2, 3, 9], abs=SIGMAS)
+        assert released(sums(2, 3)) == pytest.approx([9], abs=SIGMAS)
     finally:
         for party in running:
             party.kill()

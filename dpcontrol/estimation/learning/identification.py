@@ -87,7 +87,7 @@ def _fitted(values: Array) -> tuple[list[Part], float]:
 
 
 def _recursion(mode: Array) -> Array:
-    """The coefficients of a mode, which holds a log variance and the atanh of 1 or 2 reflections."""
+    """A mode's coefficients. It holds a log variance and the atanh of 1 or 2 reflections."""
     first, *second = np.tanh(mode[1:])
     return np.array([first * (1 - sum(second)), *second])
 

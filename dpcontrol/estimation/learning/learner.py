@@ -70,7 +70,7 @@ class Learner:
 
     def start(self) -> State:
         """The state before the first step."""
-        memory = {"totals": self._totals.start()}
+        memory: Memory = {"totals": self._totals.start()}
         if self._ratio is not None:
             memory |= {"means": self._means.start(), "precision": np.zeros(self.outputs)}
         return State(0, memory)

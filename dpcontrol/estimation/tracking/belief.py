@@ -11,6 +11,7 @@ from ...linear.modes import Prior
 # The start's uncertainty joins the ordinary covariance once it is within this factor of it, which
 # costs that many of its digits and halves the work.
 _COMPARABLE = 1e3
+_NO_FIT = np.zeros(0)
 
 
 class Dynamics(NamedTuple):
@@ -18,7 +19,8 @@ class Dynamics(NamedTuple):
 
     s stands for the noisy channel and the public inputs. The first noise has covariance Q; the
     second has the independent variances `noise`. Each matrix has a leading axis for time, of length
-    one if it is constant. With `moves_first`, a step's A leads to its own measurement.
+    one if it is constant, as H and `reading` are. With `moves_first`, a step's A leads to its
+    own measurement.
     """
 
     A: Array
@@ -76,12 +78,18 @@ class Belief(NamedTuple):
 
 
 def track(
-    dynamics: Dynamics, belief: Belief, signals: Array, predictor: bool, report: Array
+    dynamics: Dynamics,
+    belief: Belief,
+    signals: Array,
+    predictor: bool,
+    report: Array,
+    fit: Array = _NO_FIT,
 ) -> tuple[Belief, Array]:
     """The belief after the (signals, time) `signals`, and the last step's gain for each row.
 
     This adds four layers of (outputs, time) to `report`: the estimate and its variance, and then
-    the variance and the value of the correction that the step's measurements made to it.
+    the variance and the value of the correction that the step's measurements made to it. It adds
+    each step's log-likelihood to `fit`, if that is given.
     """
     mean, P, X, diffuse = belief.copy()
     gains = np.zeros((len(dynamics.noise), len(mean)))
@@ -96,6 +104,7 @@ def track(
         diffuse,
         gains,
         report,
+        fit,
     )
     return Belief(mean, P, X, diffuse), gains
 

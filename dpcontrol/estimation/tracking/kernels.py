@@ -180,6 +180,7 @@ def _report(
     types.int64,
     floats(2),
     floats(3),
+    floats(1),
 )
 def run_kalman(
     A: Array,
@@ -198,6 +199,7 @@ def run_kalman(
     diffuse: int,
     gains: Array,
     report: Array,
+    fit: Array,
 ) -> int:
     """Run over (time, signals); see `Dynamics` and `track`. Returns the new `diffuse`."""
     states = len(mean)
@@ -205,6 +207,7 @@ def run_kalman(
     starts, columns = np.zeros(states + 1, np.int64), np.empty(states * states, np.int64)
     for step in range(len(signals)):
         at = step if len(A) > 1 else 0
+        pushes, wanted = drive[min(step, len(drive) - 1)], L[min(step, len(L) - 1)]
         if at == step:
             count = 0
             for state in range(states):
@@ -216,22 +219,22 @@ def run_kalman(
             if (half == 0) == moves_first:
                 _predict(A[at], starts, columns, Q[at], mean, P, X, diffuse, work)
                 for state in range(states):
-                    mean[state] += _shown(drive[at, state], signals[step], False)
+                    mean[state] += _shown(pushes[state], signals[step], False)
                 continue
             if predictor:
-                _report(L[at], mean, P, X, diffuse, report, step)
+                _report(wanted, mean, P, X, diffuse, report, step)
             for row in range(len(noise)):
-                surprise = _shown(reading[at, row], signals[step], False)
-                surprise -= _shown(H[at, row], mean, False)
-                variance, diffuse = _measure(
-                    H[at, row], noise[row], P, X, diffuse, gains[row], work
-                )
+                surprise = _shown(reading[0, row], signals[step], False)
+                surprise -= _shown(H[0, row], mean, False)
+                variance, diffuse = _measure(H[0, row], noise[row], P, X, diffuse, gains[row], work)
                 for state in range(states):
                     mean[state] += gains[row, state] * surprise
+                if len(fit) and 0 < variance < np.inf:
+                    fit[step] -= (np.log(variance) + surprise**2 / variance) / 2
                 for output in range(L.shape[1] if variance < np.inf else 0):
-                    effect = _shown(L[at, output], gains[row], True)
+                    effect = _shown(wanted[output], gains[row], True)
                     report[2, output, step] += effect**2 * variance
                     report[3, output, step] += effect * surprise
             if not predictor:
-                _report(L[at], mean, P, X, diffuse, report, step)
+                _report(wanted, mean, P, X, diffuse, report, step)
     return diffuse

@@ -38,7 +38,7 @@ class NonlinearFront(Front):
         return self._start
 
     def add(self, memory: Copies, delivery: Delivery, adder: Adder, totals: Array) -> Taken:
-        kind, block, fill, first = delivery
+        kind, block, fill, first, _ = delivery
         ids = list(map(str, block.ids or ())) if memory.states.size else []
         if ids and memory.ids not in (None, ids):
             raise ValueError(

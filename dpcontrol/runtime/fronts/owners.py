@@ -25,7 +25,7 @@ class OwnersFront(Front):
         self._together = [list(signals) for signals, _ in owners.parts if len(signals) > 1]
 
     def add(self, memory: None, delivery: Delivery, adder: Adder, totals: Array) -> Taken:
-        kind, block, fill, _ = delivery
+        kind, block, fill = delivery[:3]
         values = block.values if isinstance(block.values, np.ndarray) else block.values.compute()
         readings = filled_floats(values, None)
         if isinstance(readings, Fault):

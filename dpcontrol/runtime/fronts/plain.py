@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.checks import Array
+from ...core.noise.bits import RandomBits
 from ...data.arrays import Block, Kind
 from ...data.totals import Adder, add_totals
 
@@ -17,15 +18,20 @@ class Delivery(NamedTuple):
     block: Block
     fill: Array | None
     first: int
+    bits: RandomBits
 
 
 class Taken(NamedTuple):
-    """A front's next `memory`, which is private, and what it saw that is public; see `Evidence`."""
+    """A front's next `memory`, which is private, and what it saw that is public; see `Evidence`.
+
+    A `warning` must rest on public values alone.
+    """
 
     memory: Any = None
     public: Array | None = None
     gaps: NDArray[np.bool_] | None = None
-    flows: NDArray[np.int64] | None = None
+    flows: Array | None = None
+    warning: str = ""
 
 
 NOTHING = Taken()

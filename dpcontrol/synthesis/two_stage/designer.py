@@ -10,10 +10,12 @@ import numpy as np
 from ...core.budget import Budget, checked_budget
 from ...core.channel import checked_horizon
 from ...core.errors import DesignError
+from ...core.shares import checked_servers
 from ...mechanism import Mechanism
 from ...progress import Progress
-from ...queries import Queries, StateQuery, as_queries
+from ...queries import Queries, SeriesQuery, StateQuery, as_queries
 from ..perturbation import checked_predictor, input_perturbation
+from ..series import series_mechanism
 from ..solvers import choose_solver
 from . import filters, states
 from .problem import Design, Proposal
@@ -32,6 +34,7 @@ def two_stage(
     solver: str | None = None,
     predictor: bool = False,
     horizon: int | None = None,
+    servers: int | None = None,
 ) -> Mechanism:
     """A trusted aggregator mixes the signals, adds noise, and then filters.
 
@@ -52,6 +55,9 @@ def two_stage(
         Use the one-step predictor, as the paper's figures do, and not the current estimate.
     horizon : int, optional
         The most steps to run. A filter whose error grows, such as a running total, needs it.
+    servers : int, optional
+        In place of a trusted aggregator, so many servers sum shares of the signals, and each adds
+        the full noise. One of them must be honest. The queries need a finite `clip`.
 
     Returns
     -------
@@ -81,11 +87,17 @@ def two_stage(
         raise ValueError(f"method must be 'auto' or 'sdp', got {method!r}")
     if solver is not None:
         choose_solver(solver)
+    if servers is not None:
+        multiplier *= math.sqrt(checked_servers(servers))
+    if isinstance(listed[0], SeriesQuery):
+        return series_mechanism(queries, budget, "two-stage", horizon, servers=servers)
     if isinstance(listed[0], StateQuery):
         propose = partial(states.propose, predictor=predictor)
     else:
         propose = partial(filters.propose, horizon=horizon)
-    certify = partial(Mechanism, queries, budget, horizon=horizon, name="two-stage")
+    certify = partial(
+        Mechanism, queries, budget, horizon=horizon, servers=servers, name="two-stage"
+    )
 
     with Progress("two_stage") as progress, np.errstate(all="ignore"):
         try:
@@ -97,6 +109,8 @@ def two_stage(
             ) from None
         progress.update("certifying the design")
         best = _first_as_promised(proposal, certify)
+        if servers is not None:  # There is nothing to fall back on, so let a refusal be seen.
+            return best or certify(*proposal.designs[0][:2])
         is_plain_sum = all(np.array_equal(D, [[1]]) for D in proposal.designs[0].prefilters)
         if best and (is_plain_sum or best.mse < _CLEARLY_BETTER * proposal.unmixed_error):
             return best

@@ -96,7 +96,7 @@ def _alternate(
     Returns each batch's columns of D, their error within the basis, and the lower bound.
     """
     signals = sum(len(batch.members) * len(batch.mask) for batch in batches)
-    S = _root(sum(_summed_outer(batch.own, batch.own) for batch in batches) / signals)
+    S = _root(np.sum([_summed_outer(batch.own, batch.own) for batch in batches], axis=0) / signals)
     S *= np.trace(S)
     prices = [
         np.tile(np.trace(S) / signals * np.eye(len(batch.mask)), (len(batch.members), 1, 1))

@@ -1,0 +1,88 @@
+"""What a mechanism needs of a varying population: its error, its filter and its smoother."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...core.checks import Array
+from ...linear.turnover import CONTRIBUTING, OUTSIDE, PLACES, STAY, WARMING
+from ..interface import Estimate, Estimator, Evidence, Smoothing
+from ..smoothing import Step, smooth_steps
+from .bank import Bank, with_constant
+from .cohorts import Cohort
+from .population import Population
+
+_STEPS_TO_SETTLE = 16 * STAY
+
+
+class VaryingEstimator(Smoothing):
+    """`steady` is the estimator that this one would be if no one came or went."""
+
+    def __init__(self, population: Population, steady: Estimator, predictor: bool) -> None:
+        self.postprocessor, self._population = Bank(population, predictor), population
+        self.postfilter, self.settling_steps = steady.postfilter, steady.settling_steps
+        self.caveats = [f"that is if each stays for about {STAY} steps; std follows who is there"]
+        self.mse = self._predicted_error(*steady.postfilter.D.shape)
+
+    def _predicted_error(self, outputs: int, width: int) -> float:
+        bank, cohorts = self.postprocessor, self._population.cohorts
+        known = max(cohort.plant.Bu.shape[1] for cohort in cohorts)
+        channel, inputs = np.split(np.zeros((width + known, _STEPS_TO_SETTLE)), [width])
+        evidence = Evidence(channel, inputs, flows=tuple(map(_usual_flows, cohorts)))
+        start = bank.start()
+        estimate, _ = bank.run(start._replace(guesses=start.guesses[:1]), evidence)
+        return float(np.sum(estimate.std[:, -1] ** 2))
+
+    def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
+        """By the likeliest guess. After the last step, no one comes or goes."""
+        guesses = self.postprocessor.run(self.postprocessor.start(), evidence)[1].guesses
+        scatter = max(guesses, key=lambda guess: guess.score).scatter
+        # One more step, because the smoother's steps end with a move, and ours begin with one.
+        extra = future.shape[1] + 1
+        later = evidence._replace(
+            channel=np.pad(evidence.channel, [(0, 0), (0, extra)]),
+            inputs=np.pad(np.hstack([evidence.inputs, future]), [(0, 0), (0, 1)]),
+        )
+        flows = [np.pad(each, [(0, extra), (0, 0), (0, 0)]) for each in evidence.flows or ()]
+        empty: list[bool] = []
+        moves = self._moves(with_constant(later), flows, scatter, evidence.channel.shape[1], empty)
+        first = next(moves)
+        steps = (
+            seen._replace(A=move.A, Q=move.Q, drive=move.drive)
+            for seen, move in itertools.pairwise(itertools.chain([first], moves))
+        )
+        prior = self._population.prior.mapped(first.A)
+        values, variance = smooth_steps(steps, first.drive, prior, first.Q)
+        return Estimate(values, np.where(empty[:-1], np.inf, np.sqrt(variance)))
+
+    def _moves(
+        self, signals: Array, flows: Sequence[Array], scatter: float, seen: int, empty: list[bool]
+    ) -> Iterator[Step]:
+        """Steps that move first, of which the first `seen` are measured. Also fills `empty`."""
+        population, sizes = self._population, self.postprocessor.start().sizes
+        spreads = population.no_spreads()
+        for span in self.postprocessor.spans(0, signals.shape[1]):
+            traffic = population.traffic(sizes, [each[span] for each in flows])
+            A, Q, drive, H, reading, L, noise, _ = population.dynamics(traffic, scatter, spreads)
+            sizes = [each[-1] for each in traffic.sizes]
+            empty += traffic.empty.tolist()
+            for at, now in enumerate(signals[:, span].T):
+                rows = slice(None if span.start + at < seen else 0)
+                push, R = drive[at % len(drive)] @ now, np.diag(noise[rows])
+                yield Step(
+                    A[at], Q[at], push, H[0, rows], R, reading[0, rows] @ now, L[at % len(L)]
+                )
+
+
+def _usual_flows(cohort: Cohort) -> Array:
+    """`count` participants who are replaced at an even rate, in fractions of a participant."""
+    rate = cohort.expected / max(STAY, 4 * cohort.lags)
+    rate = round(rate * 2**20) / 2**20  # So that the sums of flows are exact.
+    flows, entrance = np.zeros((_STEPS_TO_SETTLE, PLACES, PLACES)), CONTRIBUTING
+    if cohort.lags:
+        flows[1:, WARMING, CONTRIBUTING], entrance = rate, WARMING
+    flows[1:, OUTSIDE, entrance] = flows[1:, CONTRIBUTING, OUTSIDE] = rate
+    flows[0, OUTSIDE, WARMING] = rate * cohort.lags
+    flows[0, OUTSIDE, CONTRIBUTING] = cohort.expected - rate * cohort.lags
+    return flows

@@ -1,0 +1,121 @@
+"""The linear model of sums over participants who come and go, given the public flows.
+
+For each cohort the state is the sum of the participants' states in each place: AWAY, WARMING and
+CONTRIBUTING. Those who move are taken to be a random sample of their place. If f of n move, they
+take f / n of its sum with them, plus an error of covariance ``f (n - f) / n`` times the place's
+spread: the covariance of its members about their mean, which is followed too. OUTSIDE holds one
+typical state, about which newcomers are scattered. It follows the mean of those present in the
+lasting modes, and the shared and known inputs alone in the stable ones.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.checks import Array
+from ...core.compiler import kernels
+from ...linear.algebra import block_diagonal
+from ...linear.modes import prior_of
+from ...linear.turnover import CONTRIBUTING, OUTSIDE, PLACES, WARMING, sizes_after
+from ..tracking import Dynamics
+from .cohorts import Cohort
+
+
+class Traffic(NamedTuple):
+    """Each cohort's `flows` and `sizes` over some steps, and the parts of the model that they fix.
+
+    `shared` is the covariance that the shared noise adds, and `empty` marks means over no one.
+    """
+
+    flows: Sequence[Array]
+    sizes: list[Array]
+    drive: Array
+    shared: Array | None
+    L: Array
+    empty: Array
+
+
+class Population:
+    """`cohorts`, seen through a channel with noise `levels`. The wanted value may be a `mean`.
+
+    The model's signals are the channel, the `known` inputs and a constant 1.
+    """
+
+    def __init__(self, cohorts: Sequence[Cohort], levels: Array, known: int, mean: bool) -> None:
+        self.cohorts, self._noise, self._known, self._mean = cohorts, levels**2, known, mean
+        models = [cohort.plant.model for cohort in cohorts]
+        self._offsets = np.cumsum([0, *(PLACES * len(model.A) for model in models)]).tolist()
+        self.states, self.outputs = self._offsets[-1], len(models[0].L)
+        place, everyone = np.eye(PLACES), sum(cohort.expected for cohort in cohorts)
+
+        def on(weights: Array, matrices: Sequence[Array]) -> Array:
+            return np.hstack([np.kron(weights, matrix) for matrix in matrices])
+
+        self._H = on(place[CONTRIBUTING], [each.mixing @ each.plant.model.C for each in cohorts])
+        self._total = on(place[WARMING] + place[CONTRIBUTING], [model.L for model in models])
+        self._typical = on(
+            place[OUTSIDE], [e.plant.model.L * e.expected / everyone for e in cohorts]
+        )
+        self._reading = np.eye(len(levels), len(levels) + known + 1)
+        outside = [np.kron(place[:, [OUTSIDE]], np.eye(len(model.A))) for model in models]
+        self.prior = prior_of([cohort.plant for cohort in cohorts]).mapped(block_diagonal(outside))
+        self._matrices: dict[float, list[Array]] = {}
+        self._shared = max(cohort.plant.shared for cohort in cohorts)
+        self._is_driven = bool(known) or any(cohort.plant.mean.any() for cohort in cohorts)
+
+    def no_spreads(self) -> list[Array]:
+        return [np.zeros((PLACES, *cohort.Q.shape)) for cohort in self.cohorts]
+
+    def traffic(self, before: Sequence[Array], flows: Sequence[Array]) -> Traffic:
+        steps, sizes = len(flows[0]), list(map(sizes_after, before, flows))
+        present = sum(each[1:, WARMING] + each[1:, CONTRIBUTING] for each in sizes)
+        empty, L = (np.asarray(present) == 0) & self._mean, self._total[None]
+        if self._mean:
+            L = self._total / np.where(empty, 1, present)[:, None, None]
+            L[empty] = self._typical
+
+        drive = np.zeros((steps if self._is_driven else 1, self.states, self._reading.shape[1]))
+        shared = np.zeros((steps, self.states, self._shared))
+        for index, cohort in enumerate(self.cohorts):
+            rows, plant = slice(*self._offsets[index : index + 2]), cohort.plant
+            if plant.shared:
+                shared[:, rows] = _for_each(sizes[index][1:], plant.model.B)
+            if plant.Bu.size:
+                drive[:, rows, -1 - self._known : -1] = _for_each(sizes[index][1:], plant.Bu)
+            if plant.mean.any():
+                drive[:, rows, -1:] = _for_each(flows[index][:, OUTSIDE], plant.mean[:, None])
+        covariance = np.einsum("tis,tjs->tij", shared, shared) if self._shared else None
+        return Traffic(flows, sizes, drive, covariance, L, empty)
+
+    def dynamics(self, traffic: Traffic, scatter: float, spreads: Sequence[Array]) -> Dynamics:
+        """The model if newcomers have so many times the least `scatter`. Updates `spreads`."""
+        A, Q = np.zeros((2, len(traffic.empty), self.states, self.states))
+        if scatter not in self._matrices:
+            self._matrices[scatter] = [_matrices(cohort, scatter) for cohort in self.cohorts]
+        for index, cohort in enumerate(self.cohorts):
+            kernels("estimation.varying").move_sums(
+                traffic.flows[index],
+                traffic.sizes[index],
+                self._matrices[scatter][index],
+                cohort.plant.unknown_start,
+                self._offsets[index],
+                spreads[index],
+                A,
+                Q,
+            )
+        if traffic.shared is not None:
+            Q += traffic.shared
+        H, reading = self._H[None], self._reading[None]
+        return Dynamics(A, Q, traffic.drive, H, reading, traffic.L, self._noise, True)
+
+
+def _for_each(numbers: Array, push: Array) -> Array:
+    """What one participant's `push` does to the sums of (time, places) `numbers` of them."""
+    return (numbers[:, :, None, None] * push).reshape(len(numbers), -1, push.shape[1])
+
+
+def _matrices(cohort: Cohort, scatter: float) -> Array:
+    A, lasting, Q = cohort.plant.model.A, cohort.lasting, cohort.Q
+    entry = cohort.entry + scatter * cohort.scatter
+    return np.array([A, A @ lasting, Q, lasting @ Q @ lasting.T, entry])
