@@ -2,6 +2,7 @@
 
 import contextlib
 import html
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -124,8 +125,8 @@ def compare(
     Comparison
         The non-private filter, then the mechanisms from the most accurate on, then the reason
         for each designer that does not apply. Where Laplace noise applies, the best mechanism for
-        ``Budget(epsilon, 0)`` follows the Gaussian ones. It is never the `best`, because it is
-        charged differently.
+        ``Budget(epsilon, 0)`` is among them. It is never the `best`, because an `Accountant`
+        charges more for it.
 
     Examples
     --------
@@ -181,10 +182,8 @@ def _is_bounded_in_l1(query: Query) -> bool:
     return not isinstance(query, StateQuery) and query.norm == 1
 
 
-def _rank(attempt: Attempt) -> tuple[int, float]:
-    if attempt.mechanism is None:
-        return 2, 0.0
-    return 0 if attempt.contends else 1, attempt.mechanism.mse
+def _rank(attempt: Attempt) -> float:
+    return math.inf if attempt.mechanism is None else attempt.mechanism.mse
 
 
 def _row(attempt: Attempt) -> Row:

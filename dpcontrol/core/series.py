@@ -92,7 +92,7 @@ class Sending:
         compiled.add_sent(
             np.require(readings, float, ["C", "A"]),
             _NO_GROUPS if groups is None else np.require(groups, np.int64, ["C", "A"]),
-            rule, self.rows, first, intake.coarse, intake.fine, totals, present,
+            rule, self.rows, first, *intake.grids[0], totals, present,
         )  # fmt: skip
 
 

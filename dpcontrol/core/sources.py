@@ -1,7 +1,9 @@
 """The participants behind a channel, and the most that any one of them can change it."""
 
+import contextlib
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from .gains.fir import FirResponse
 from .gains.response import Response
 from .series import WindowAdjacency
 from .sums.prefilters import used_rows
-from .sums.rounding import Intake, plan_intake
+from .sums.rounding import Intake, plan_intake, signal_units
 from .systems import Matrices, connected, static
 
 MOST_STEPS = 2**36
@@ -72,10 +74,9 @@ class CertifiedSources:
         ):
             plan = key, size, None if adjacency.clip is None else _content(adjacency.clip)
             if plan not in plans:
-                plans[plan] = plan_intake(
-                    system,
-                    self._responses[key],
-                    adjacency.clip,
+                planner = partial(
+                    plan_intake,
+                    clip=adjacency.clip,
                     count=size,
                     kinds=kinds,
                     steps=self.most_steps,
@@ -83,8 +84,28 @@ class CertifiedSources:
                     channel_limit=channel_limit,
                     norm=self._norm,
                 )
+                plans[plan] = self._in_own_units(planner, system, self._responses[key], adjacency)
             found.append(plans[plan])
         return found
+
+    def _in_own_units(
+        self,
+        planner: Callable[..., Intake],
+        system: Matrices,
+        response: Response | FirResponse,
+        adjacency: Protection,
+    ) -> Intake:
+        units = signal_units(system, response, self.most_steps)
+        # The rows of a series share one grid.
+        if (units > 1).any() and not isinstance(adjacency, WindowAdjacency):
+            with contextlib.suppress(DesignError), np.errstate(all="ignore"):
+                scaled = system._replace(B=system.B * units, D=system.D * units)
+                if not len(system.A):
+                    return planner(scaled, response, units=units)
+                if np.isfinite(scaled.B).all():
+                    own = response_of(scaled, adjacency.deviation, self.horizon)
+                    return planner(scaled, own, units=units)
+        return planner(system, response, units=np.ones(len(units)))
 
     def _change_of(self, index: int) -> float:
         system, key, adjacency = self.systems[index], self._keys[index], self.sources[index][1]

@@ -19,9 +19,6 @@ class Adder(Protocol):
     """The core's `Intake`, or its stand-in for signals that are already private."""
 
     @property
-    def limit(self) -> float: ...
-
-    @property
     def ranges(self) -> Array: ...
 
     def add(self, readings: Array, totals: Array) -> bool: ...
@@ -93,11 +90,13 @@ def non_finite(readings: Array) -> Fault | None:
 
 
 def _too_large(readings: Array, adder: Adder) -> Fault:
-    cause = (
-        f"is beyond {adder.limit:.3g}, the largest size for which rounding is proved harmless "
-        "beside the bound; give the query a clip range, or subtract a public offset"
+    accepted = adder.ranges[:, 2:]
+    fault = first_fault("", (readings < accepted[:, :1]) | (readings > accepted[:, 1:]))
+    return fault._replace(
+        cause=f"is beyond {np.abs(accepted[fault.signal]).min():.3g}, the largest size for which "
+        "rounding is proved harmless beside the bound; give the query a clip range, or subtract a "
+        "public offset"
     )
-    return first_fault(cause, (readings < adder.ranges[:, 2:3]) | (readings > adder.ranges[:, 3:4]))
 
 
 def _add_lazy(values: Any, adder: Adder, fill: Array | None, totals: Array) -> Fault | None:

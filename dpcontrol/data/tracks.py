@@ -182,7 +182,7 @@ def _tile(
             if not hidden:
                 return first_fault(UNGROUPED, ungrouped)
             values = np.where(ungrouped, np.nan, values)
-        groups = np.ascontiguousarray(np.where(present, groups, -1))
+        groups = np.ascontiguousarray(np.where(present | (not hidden), groups, -1).clip(-1))
     return Tile(ids, 0, np.ascontiguousarray(values), groups)
 
 

@@ -18,7 +18,7 @@ from .kalman import KalmanPostprocessor
 from .postfilter import FixedPostprocessor
 from .settling import steps_to_follow, steps_to_forget
 from .smoothing import smooth_channel
-from .watching import can_watch, watcher_of
+from .watching import watcher_of
 
 
 class LinearEstimator(Smoothing):
@@ -48,10 +48,13 @@ class LinearEstimator(Smoothing):
         estimation = self.estimation
         if estimation.trackers:
             return KalmanPostprocessor.of(estimation)
-        watcher = watcher_of(self._plants, self._prefilters, self._levels) if self._plants else None
         return FixedPostprocessor(
-            estimation.complete, estimation.start, estimation.growth(), watcher
+            estimation.complete, estimation.start, estimation.growth(), self._watcher
         )
+
+    @cached_property
+    def _watcher(self) -> KalmanPostprocessor | None:
+        return watcher_of(self._plants, self._prefilters, self._levels) if self._plants else None
 
     @property
     def caveats(self) -> list[str]:
@@ -62,9 +65,7 @@ class LinearEstimator(Smoothing):
             "stable to start at zero, so give initial_state or discard the settling time": any(
                 plant.unknown_start and modes_of(plant.model).lasting.size for plant in self._plants
             ),
-            "the model is too large to be checked against the data": not can_watch(
-                self._plants, self._prefilters
-            ),
+            "releases of this design are not checked against the model": self._watcher is None,
         }
         return [caveat for caveat, applies in applying.items() if applies]
 

@@ -23,7 +23,8 @@ def steps_to_forget(estimation: Estimation) -> float:
     slowest = 0.0
     for group in estimation.groups:
         state, last, step = group.wrong_start, 0, 0
-        if group.tracker and estimation.is_time_varying:
+        # An unknown start has no value to be wrong, so the steady filter's memory is given.
+        if group.tracker and estimation.is_time_varying and not group.plant.unknown_start:
             state, last, step = _while_varying(group.tracker, group.belief, state)
         sizes = (
             _free_response(group.system.A, group.system.C, state, THRESHOLD)

@@ -95,7 +95,7 @@ class Mechanism(Immutable, PrivacyCurve):
     details : mapping
         Further figures from the designer.
     reading_limit : float
-        Larger readings are refused, because their rounding is not covered.
+        Readings up to this size are accepted. The rounding of larger ones may not be covered.
     queries, budget, local, horizon, servers, name, dt
         As given.
 
@@ -217,8 +217,9 @@ class Mechanism(Immutable, PrivacyCurve):
     def settling_time(self) -> float:
         """The time to settle within 2%, in the units of `dt`; ``inf`` past ten million steps.
 
-        For state queries, this is how long a wrong initial value of ``L x`` biases the estimate.
-        For filter queries, it is the settling time of the step response.
+        For state queries, this is how long a wrong initial value of ``L x`` biases the estimate;
+        with an unknown start, how long a sudden jump does once the filter has settled. For filter
+        queries, it is the settling time of the step response.
         """
         return self._estimator.settling_steps() * float(self.dt)
 

@@ -68,7 +68,7 @@ class _Splitting(PlainSum):
         self._own = list(range(self._signals) if part is None else part.signals)
         # With no grid, one participant's readings are only checked and clipped. `split` rounds.
         unrounded = dataclasses.replace(
-            intake, ranges=intake.ranges[self._own], coarse=0.0, fine=0.0
+            intake, ranges=intake.ranges[self._own], grids=np.zeros((len(self._own), 2))
         )
         self.intakes = [unrounded]
 

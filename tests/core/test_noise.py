@@ -126,12 +126,12 @@ def test_default_noise_comes_from_the_operating_system(monkeypatch):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this platform has no fork")
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
 def test_a_fork_does_not_repeat_the_noise(traffic, budget):
-    stream = dpc.output_perturbation(traffic, budget).stream()
-    stream.step(np.zeros(200))
+    mechanism = dpc.output_perturbation(traffic, budget)
+    mechanism.release(np.zeros((200, 8)))
     reader, writer = os.pipe()
     child = os.fork()
     try:
-        values = stream.step(np.zeros((200, 8))).tobytes()
+        values = mechanism.stream().step(np.zeros((200, 8))).tobytes()
         if not child:
             os.write(writer, values)
     finally:

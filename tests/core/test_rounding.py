@@ -48,6 +48,8 @@ FILTERS = [
     ct.tf(*scipy.signal.cheby1(6, 1, 0.1), True),
     ct.tf(np.hanning(50), np.eye(1, 50)[0], True),
     ct.ss([[0.999, 1e6], [0, 0.3]], [[1, 0.1], [1e-6, 0]], [[1, 7], [0.3, 0]], 0, True),
+    ct.ss([], [], [], [[1e9 / 3, 1e-6 / 7]], True),  # Signals in very different units.
+    ct.ss(0.9, [[1e-12 / 3, 1, 0]], 1, [[0, 1 / 7, 1e-20]], True),
 ]
 
 
@@ -62,7 +64,7 @@ def test_rounding_adds_at_most_half_the_allowance_to_a_change(systems, count, de
     mechanism = dpc.Mechanism(queries, dpc.Budget(1, delta), systems)
     certified, generator, norm = mechanism._channel, np.random.default_rng(count), 2 if delta else 1
     first = [
-        intake.limit * generator.uniform(0.5, 0.99, (count, sys.ninputs, 40))
+        intake.ranges[:, 3:] * generator.uniform(0.5, 0.99, (count, sys.ninputs, 40))
         for sys, intake in zip(systems, certified.intakes, strict=True)
     ]
     first[-1][0] *= 10.0 ** generator.integers(-30, 1, first[-1][0].shape)
@@ -142,3 +144,18 @@ def test_bounds_on_states_and_their_reach(pole, steps):
     powers = np.array([np.linalg.matrix_power(A, k) for k in range(steps)])
     assert (abs(powers @ B).sum(axis=0)[:, 0] <= response.state_peaks(0, steps)).all()
     assert (abs(C @ powers).sum(axis=0)[0] <= response.output_reach(steps)).all()
+
+
+@pytest.mark.parametrize(
+    "designer", [dpc.two_stage, dpc.input_perturbation, dpc.output_perturbation]
+)
+def test_signals_in_very_different_units_have_the_same_error(designer, budget):
+    def error(units):
+        sys = ct.ss(
+            0.9 * np.eye(2), np.eye(2, 4), np.diag(units), np.diag(units) @ np.eye(2, 4, 2), 1
+        )
+        query = dpc.StateQuery(sys, [[1, 1]], private=[0, 1], bound=1, count=20)
+        (readings, truth), mechanism = dpc.simulate(query, 3000, rng=0), designer(query, budget)
+        return np.std(mechanism.release(readings, rng=0).y - truth.y) / mechanism.rmse
+
+    assert error([1e6, 1e-9]) == pytest.approx(1, abs=0.07)

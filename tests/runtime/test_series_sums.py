@@ -66,7 +66,7 @@ def test_remainders_of_one_sign_add_up_exactly(budget, groups):
     """Each reading lies almost half a coarse step from the grid, and ends in one fine step."""
     query = dpc.SeriesQuery(1, clip=(0, 100), window=1, groups=groups)
     intake = intake_of(query, budget)
-    coarse, fine = (step / (1.5 * 2.0**52) for step in (intake.coarse, intake.fine))
+    coarse, fine = (step / (1.5 * 2.0**52) for step in intake.grids[0])
     reading, count = coarse / 2 - fine, 100_001
     totals = totals_of(
         query, budget, np.full((count, 1, 1), reading), groups and np.zeros((1, 1), int)
@@ -125,7 +125,8 @@ def test_many_groups_take_no_dense_array(budget):
     intake, totals = intake_of(query, budget), np.zeros((2, 300, 50))
     totals_of(query, budget, values[:1], groups[:1])  # Compiles.
     tracemalloc.start()
-    add_series(Block(values, groups=groups), kind_of(query), query, intake, None, totals)
+    delivery = Delivery(kind_of(query), Block(values, groups=groups), None, 0, None)
+    SeriesFront(query).add(None, delivery, intake, totals)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (totals.sum(axis=0) == 10).all() and peak < 10 * values.nbytes

@@ -145,6 +145,7 @@ def test_block_in_an_interconnection_keeps_its_noise(budget):
     assert np.std(z - y) == pytest.approx(mechanism.sigma, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::dpcontrol.ModelWarning")  # Zeros are not from the model.
 @pytest.mark.parametrize(("queries", "designer"), CASES)
 def test_block_follows_the_release(queries, designer):
     mechanism = designer(queries, dpc.Budget(1, 0.01))

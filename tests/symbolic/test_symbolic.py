@@ -114,7 +114,9 @@ def test_numeric_error_system_equals_the_derived_one():
 def test_numeric_sensitivity_equals_the_derived_systems_norm():
     rng = np.random.default_rng(1)
     plant, estimator = random_system(rng, 3, 4, 2), random_system(rng, 2, 2, 1)
-    query = dpc.StateQuery(ct.ss(*plant, dt=1), [[1, 0, 0]], private=[0, 2], bound=7)
+    query = dpc.StateQuery(
+        ct.ss(*plant, dt=1), [[1, 0, 0]], private=[0, 2], bound=7, exact_readings=True
+    )
     derived = numeric(symbolic.sensitivity_system(plant, np.diag([1, 0, 1]), estimator))
     peak = np.linalg.norm(derived(np.exp(1j * np.linspace(0, np.pi, 4001))), axis=(0, 1)).max()
     mechanism = dpc.Mechanism([query], BUDGET, [estimator], name="given")

@@ -169,7 +169,9 @@ def test_simulation_confirms_the_error_on_an_unstable_plant_with_a_public_start(
 @pytest.mark.parametrize("method", METHODS)
 def test_with_clipping_the_bound_covers_a_change_in_any_direction(method):
     A, B, C, D, L = random_query(9).model
-    query = dpc.StateQuery(ct.ss(A, B, C, D, dt=1), L, private=[0], bound=2, clip=(-50, 50))
+    query = dpc.StateQuery(
+        ct.ss(A, B, C, D, dt=1), L, private=[0], bound=2, clip=(-50, 50), exact_readings=True
+    )
     mechanism = lmi_design(query, EXACT, method=method)
     worst = 2 * np.linalg.norm(C[:, 0]) * peak(mechanism.prefilters[0], np.eye(2))
     assert mechanism.sensitivity == pytest.approx(worst, rel=1e-4)

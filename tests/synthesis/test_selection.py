@@ -27,13 +27,14 @@ EVENTS = dpc.FilterQuery(ct.tf([0.05, 0], [1, -0.95], True), bound=1, norm=1, co
     ],
 )
 def test_design_skips_only_what_cannot_win(queries, budget):
-    errors = [row.rmse for row in dpc.compare(queries, budget) if row.mechanism]
-    assert errors == sorted(errors)
-    assert dpc.design(queries, budget).rmse == pytest.approx(errors[0], rel=1e-3)
+    rows = [row for row in dpc.compare(queries, budget) if row.mechanism]
+    assert [row.rmse for row in rows] == sorted(row.rmse for row in rows)
+    least = min(row.rmse for row in rows if not row.mechanism.budget.pure)
+    assert dpc.design(queries, budget).rmse == pytest.approx(least, rel=1e-3)
 
 
 def test_design_on_traffic(traffic, budget, monkeypatch):
-    monkeypatch.delattr("dpcontrol.synthesis.design.h2hinf_synthesis")
+    monkeypatch.delattr("dpcontrol.synthesis.design.optimal_rival")
     assert 3.6 * dpc.design(traffic, budget).rmse == pytest.approx(0.4934, abs=1e-4)
     untrusting = dpc.design(traffic, budget, trusted=False)
     assert untrusting.local

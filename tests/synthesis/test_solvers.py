@@ -1,7 +1,6 @@
 """Solver choice, and failures turned into advice."""
 
 import importlib.util
-import warnings
 
 import numpy as np
 import picos
@@ -45,7 +44,7 @@ def hide(monkeypatch, *names):
 
 def break_cvxopt(monkeypatch, error):
     def conelp(*args, **kwargs):
-        warnings.warn("overflow", RuntimeWarning, stacklevel=1)
+        np.exp(np.full(1, 1e3))  # An overflow, which is not for the user to see.
         raise error
 
     monkeypatch.setattr("cvxopt.solvers.conelp", conelp)

@@ -7,7 +7,6 @@ Sums over participants are exact. Prefilters run on pairs of doubles (high, low)
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
 from ..checks import Array
@@ -36,23 +35,24 @@ def _split(value: float, coarse: float, fine: float) -> tuple[float, float]:
     return high, ((value - high) + fine) - fine
 
 
-@kernel(floats(3), types.float64)
-def carry(totals: Array, coarse: float) -> None:
+@kernel(floats(3), floats(2, readonly=True))
+def carry(totals: Array, grids: Array) -> None:
     """Move whole coarse steps from the low to the high totals, so that both stay exact."""
     for signal in range(totals.shape[1]):
-        high, low = totals[0, signal], totals[1, signal]
+        high, low, coarse = totals[0, signal], totals[1, signal], grids[signal, 0]
         for step in range(len(high)):
             moved = (low[step] + coarse) - coarse
             high[step] += moved
             low[step] -= moved
 
 
-@kernel(floats(3, readonly=True), floats(2, readonly=True), types.float64, types.float64, floats(3))
-def add_readings(readings: Array, ranges: Array, coarse: float, fine: float, totals: Array) -> bool:
+@kernel(floats(3, readonly=True), floats(2, readonly=True), floats(2, readonly=True), floats(3))
+def add_readings(readings: Array, ranges: Array, grids: Array, totals: Array) -> bool:
     """Clip, round and add (participants, signals, time) readings to `totals`, exactly.
 
-    A row of `ranges` holds a signal's clipping range and then its accepted range. Returns False,
-    and spoils `totals`, if a reading is outside the latter or NaN.
+    A row of `ranges` holds a signal's clipping range and then its accepted range, and one of
+    `grids` its `coarse` and `fine`. Returns False, and spoils `totals`, if a reading is NaN or is
+    not accepted.
     """
     participants, signals, steps = readings.shape
     accepted = True
@@ -62,6 +62,7 @@ def add_readings(readings: Array, ranges: Array, coarse: float, fine: float, tot
         for signal in range(signals):
             floor, ceiling = ranges[signal, 0], ranges[signal, 1]
             least, most = ranges[signal, 2], ranges[signal, 3]
+            coarse, fine = grids[signal, 0], grids[signal, 1]
             high, low = totals[0, signal], totals[1, signal]
             # Four rows at a time keep the loop waiting on memory, not on the totals.
             for row in range(first, grouped, 4):
@@ -81,7 +82,7 @@ def add_readings(readings: Array, ranges: Array, coarse: float, fine: float, tot
                     parts = _split(min(max(value, floor), ceiling), coarse, fine)
                     high[step] += parts[0]
                     low[step] += parts[1]
-        carry(totals, coarse)
+        carry(totals, grids)
     return accepted
 
 

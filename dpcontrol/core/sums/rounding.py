@@ -37,30 +37,34 @@ _DISTURBANCE = 2.0**-40
 _UNDERFLOW = 2.0**-1000
 # These leave room below 2^1024 for the sums over sources, and for 2^95 times the grid.
 _LARGEST, _COARSEST = 2.0**900, 2.0**700
+_LARGEST_UNIT = 2.0**100
+# All signals that are given a larger unit together use at most this share of the rounding.
+_SLIGHT = 2.0**-10
 
 
 @dataclass(frozen=True, eq=False)
 class Intake:
-    """Exact summation for one kind of participant, for readings up to `limit` in size."""
+    """Exact summation for one kind of participant, for readings up to `limit` in size.
+
+    `ranges` and `grids` have a row for each signal, as `kernels.add_readings` takes them. Signals
+    that the prefilter scarcely passes are accepted further than `limit`.
+    """
 
     limit: float
     ranges: Array
-    coarse: float
-    fine: float
+    grids: Array
 
     def add(self, readings: Array, totals: Array) -> bool:
         """Add (participants, signals, time) readings to (pair, signals, time) totals.
 
         Returns False if a reading is not finite or is past the limit after clipping.
         """
-        return bool(
-            kernels("core.sums").add_readings(readings, self.ranges, self.coarse, self.fine, totals)
-        )
+        return bool(kernels("core.sums").add_readings(readings, self.ranges, self.grids, totals))
 
     def merge(self, part: Array, totals: Array) -> None:
         """Add the totals of some participants to those of others, exactly."""
         totals += part
-        kernels("core.sums").carry(totals, self.coarse)
+        kernels("core.sums").carry(totals, self.grids)
 
 
 class _Bounds(NamedTuple):
@@ -74,6 +78,17 @@ class _Bounds(NamedTuple):
     least_total: float  # All of these hold only if T is at least this.
 
 
+def signal_units(system: Matrices, response: Response | FirResponse, steps: int) -> Array:
+    """Powers of two, above 1 for signals that weigh far less than others, as millimetres do beside
+    kilometres. Any such choice is sound, because scaling by them is exact."""
+    with np.errstate(all="ignore"):
+        gains = np.abs(system.D).sum(axis=0)
+        if len(system.A):
+            gains = gains + response.output_reach(steps) @ np.abs(system.B)
+        room = np.nan_to_num(_SLIGHT / len(gains) * gains.max() / gains, nan=1)
+    return np.ldexp(0.5, np.frexp(np.clip(room, 1, _LARGEST_UNIT))[1])
+
+
 def plan_intake(
     system: Matrices,
     response: Response | FirResponse,
@@ -84,12 +99,14 @@ def plan_intake(
     steps: int,
     allowance: float,
     channel_limit: float,
-    norm: int = 2,
+    norm: int,
+    units: Array,
 ) -> Intake:
     """The grid and the largest reading that keep rounding within `allowance` at each step.
 
     The allowance is in the l1 or l2 `norm`, and is shared by `kinds` prefilters. At most `count`
-    readings enter each total. The channel stays below `channel_limit`.
+    readings enter each total. The channel stays below `channel_limit`. `system` and its `response`
+    are for readings that are counted in `units`.
     """
     with np.errstate(all="ignore"):
         bounds = _bounds(system, response, kinds, steps, norm)
@@ -115,8 +132,8 @@ def plan_intake(
             "cannot bound the rounding errors of this prefilter: its realisation is too badly "
             "scaled, or it grows too fast; balance it, rescale its units, or give a shorter horizon"
         )
-    fine = 1.5 * 2.0**52 * grid
-    return Intake(limit, _ranges(clip, system.D.shape[1], limit), fine * _GRID_RATIO, fine)
+    grids = 1.5 * 2.0**52 * grid * np.outer(units, [_GRID_RATIO, 1])
+    return Intake(limit, _ranges(clip, limit * units), frozen(grids))
 
 
 def power_of_two_below(value: float) -> float:
@@ -169,14 +186,14 @@ def _most_terms(on_states: Array, on_inputs: Array) -> int:
     return int(((on_states != 0).sum(axis=1) + (on_inputs != 0).sum(axis=1)).max(initial=1))
 
 
-def _ranges(clip: Array | None, signals: int, limit: float) -> Array:
+def _ranges(clip: Array | None, limit: Array) -> Array:
     """For each signal, its clipping range and then the range in which a reading is accepted."""
     if clip is None:
-        return frozen(np.array([[-np.inf, np.inf, -limit, limit]] * signals))
-    if (np.isfinite(clip) & (np.abs(clip) > limit)).any():
+        clip = np.outer([-np.inf, np.inf], limit)
+    if (beyond := (np.isfinite(clip) & (np.abs(clip) > limit)).any(axis=0)).any():
         raise DesignError(
-            f"clip reaches beyond {limit:.3g}, the largest reading whose rounding this design "
-            "covers; narrow it, leave that end open with None, or subtract a public offset"
+            f"clip reaches beyond {limit[beyond][0]:.3g}, the largest reading whose rounding this "
+            "design covers; narrow it, leave that end open with None, or subtract a public offset"
         )
     (low, high), finite = clip, np.finfo(float).max
     least, most = np.where(low >= -limit, -finite, -limit), np.where(high <= limit, finite, limit)
