@@ -17,7 +17,7 @@ from ..data.arrays import Kind
 from ..estimation.interface import Estimator
 from ..estimation.learned import LearnedEstimator
 from ..estimation.linear import LinearEstimator
-from ..estimation.varying import Cohort, Population, VaryingEstimator, cohort_of
+from ..estimation.varying import Cohort, Population, VaryingEstimator, as_newcomer, cohort_of
 from ..linear.increments import cancelling_taps
 from ..linear.models import filtered, total_of, with_measurement_noise
 from ..queries import NonlinearQuery, Query, SeriesQuery, StateQuery, known_input_count
@@ -117,7 +117,9 @@ def _with_noise_on_increments(
         adjacency, taps, most = query.adjacency, query.taps, query.max_count
         sources.append(Source(on_windows(mixing, taps), Windows(adjacency, len(taps) - 1), most))
         fronts.append(PresenceFront(query.noutputs, adjacency.clip, len(taps) - 1, most))
-        cohorts.append(cohort_of(query._tracked, taps, mixing, query.count, adjacency.bound))
+        cohorts.append(
+            cohort_of(as_newcomer(query._tracked, adjacency.bound), taps, mixing, query.count)
+        )
     channel = _channel(plan, sources)
     return channel, fronts, cohorts, channel.noise_levels
 
@@ -138,10 +140,11 @@ def _with_noise_on_readings(
         device = Channel(
             [source._replace(prefilter=prefilter)], plan.budget, None, least_change=channel.change
         )
-        sent = with_measurement_noise(filtered(query._tracked, prefilter), device.noise_levels)
+        newcomer = as_newcomer(query._tracked, query.adjacency.bound)
+        sent = with_measurement_noise(filtered(newcomer, prefilter), device.noise_levels)
         taps = cancelling_taps(sent.model)
         fronts.append(DevicesFront(device, taps, query.max_count))
-        cohorts.append(cohort_of(sent, taps, place, query.count, channel.change))
+        cohorts.append(cohort_of(sent, taps, place, query.count))
     return channel, fronts, cohorts, np.zeros(ends[-1])
 
 

@@ -10,7 +10,17 @@ from dpcontrol.core import channel
 
 EVENTS = dpc.FilterQuery(ct.tf([0.2, 0], [1, -0.8], True), bound=2, norm=1, count=3)
 RUNNING = dpc.FilterQuery(ct.tf([1, 0], [1, -1], True), bound=1, norm=1)
+CARS = dpc.StateQuery(drifting(), [[0, 1]], bound=1, count=4, presence="varying", statistic="mean")
+OWNED = correlated(1, owners=[[1]])
+MOVING = dpc.SeriesQuery(1, clip=(-1, 3), window=5, statistic="mean", groups=["a", "b"])
 CASES = [
+    (CARS, dpc.two_stage),
+    (CARS, dpc.input_perturbation),
+    (OWNED, dpc.output_perturbation),
+    (OWNED, dpc.input_perturbation),
+    (MOVING, dpc.design),
+    (dpc.SeriesQuery(1, clip=(1, 3), window=2, max_count=9), dpc.input_perturbation),
+    (dpc.SeriesQuery(1, clip=(0, 3), window=40, count=3, groups=[1, 2]), dpc.design),
     (correlated(private=[2]), dpc.input_perturbation),
     (correlated(), dpc.output_perturbation),
     (filters(), dpc.output_perturbation),
@@ -42,6 +52,18 @@ def test_passes_every_designer_and_catches_half_the_noise(queries, designer, bud
     assert not caught.passed
     assert caught.epsilon > budget.epsilon
     assert "FAILED" in repr(caught)
+
+
+@pytest.mark.parametrize("options", [{}, {"trusted": False}, {"servers": 3}], ids=str)
+@pytest.mark.parametrize(
+    "query", [total(norm=1, clip=(0, 1)), dpc.SeriesQuery(1, clip=(0, 3), window=1, max_count=9)]
+)
+@pytest.mark.parametrize("delta", [0, 0.05])
+def test_pure_budgets_and_servers_pass_and_have_no_idle_noise(query, delta, options):
+    mechanism = dpc.design(query, dpc.Budget(1.5, delta), **options)
+    result = dpc.audit(mechanism, trials=700, steps=2, rng=0)
+    assert result.passed and result.mu > 0.6 * mechanism.mu
+    assert len(result.plot().lines[0, 0]) == (3 if delta else 2)
 
 
 def test_catches_half_the_noise_at_a_small_delta():

@@ -40,11 +40,16 @@ class Cohort(NamedTuple):
         )
 
 
-def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int, bound: float) -> Cohort:
-    """For `count` participants whose readings reach the channel through `taps` and `mixing`."""
-    if participant.unknown_start:
-        factor = lasting_scatter(participant, bound)
-        participant = participant._replace(covariance=factor @ factor.T)
+def as_newcomer(participant: Plant, bound: float) -> Plant:
+    """With the least scatter about the others as its covariance, if its start is unknown."""
+    if not participant.unknown_start:
+        return participant
+    factor = lasting_scatter(participant, bound)
+    return participant._replace(covariance=factor @ factor.T)
+
+
+def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int) -> Cohort:
+    """For `count` of `as_newcomer`, who reach the channel through `taps` and `mixing`."""
     reduced = of_increments(participant, taps)
     (A, B, C, D, L), shared, known = reduced.model, reduced.shared, reduced.Bu.shape[1]
     own, B, D = B.shape[1] - shared, np.hstack([B, reduced.Bu]), np.hstack([D, reduced.Du])

@@ -32,7 +32,7 @@ class VaryingEstimator(Smoothing):
         evidence = Evidence(channel, inputs, flows=tuple(map(_usual_flows, cohorts)))
         start = bank.start()
         estimate, _ = bank.run(start._replace(guesses=start.guesses[:1]), evidence)
-        return float(np.sum(estimate.std[:, -1] ** 2))
+        return float(np.sum(estimate.std[:, _STEPS_TO_SETTLE // 2 :] ** 2, axis=0).mean())
 
     def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
         """By the likeliest guess. After the last step, no one comes or goes."""
@@ -76,13 +76,13 @@ class VaryingEstimator(Smoothing):
 
 
 def _usual_flows(cohort: Cohort) -> Array:
-    """`count` participants who are replaced at an even rate, in fractions of a participant."""
-    rate = cohort.expected / max(STAY, 4 * cohort.lags)
-    rate = round(rate * 2**20) / 2**20  # So that the sums of flows are exact.
-    flows, entrance = np.zeros((_STEPS_TO_SETTLE, PLACES, PLACES)), CONTRIBUTING
-    if cohort.lags:
-        flows[1:, WARMING, CONTRIBUTING], entrance = rate, WARMING
-    flows[1:, OUTSIDE, entrance] = flows[1:, CONTRIBUTING, OUTSIDE] = rate
-    flows[0, OUTSIDE, WARMING] = rate * cohort.lags
-    flows[0, OUTSIDE, CONTRIBUTING] = cohort.expected - rate * cohort.lags
+    """The expected number of participants, who are replaced at an even rate."""
+    rate, lags = cohort.expected / max(STAY, 4 * cohort.lags), cohort.lags
+    replaced = np.diff(np.floor(rate * np.arange(_STEPS_TO_SETTLE)))
+    flows = np.zeros((_STEPS_TO_SETTLE, PLACES, PLACES))
+    flows[0, OUTSIDE, CONTRIBUTING] = cohort.expected
+    flows[1:, OUTSIDE, WARMING if lags else CONTRIBUTING] = replaced
+    flows[1:, CONTRIBUTING, OUTSIDE] = replaced
+    if lags:
+        flows[1 + lags :, WARMING, CONTRIBUTING] = replaced[:-lags]
     return flows

@@ -40,7 +40,7 @@ def two_stage(
 
     The mixing is the static matrix that gives the least error. Identical participants are simply
     summed, so their number costs nothing. It allows for owners, public outputs and shared
-    disturbances. The result is never worse than `input_perturbation`.
+    disturbances. With fixed presence, the result is never worse than `input_perturbation`.
 
     Parameters
     ----------
