@@ -14,13 +14,8 @@ import opendp.prelude as opendp
 from flint import arb_mat, ctx
 
 import dpcontrol as dpc
-from dpcontrol.core.adjacency import checked_adjacency
-from dpcontrol.core.channel import Source
 from dpcontrol.core.noise.bits import RandomBits
 from dpcontrol.core.noise.calibrated import add_calibrated
-from dpcontrol.core.shares import SharedChannel
-from dpcontrol.core.systems import static
-from dpcontrol.runtime.servers import Server
 
 from .harness import Row, at_least, at_most, best_time, time_ratio
 
@@ -53,10 +48,9 @@ def _noise() -> Iterator[Row]:
 
 def _server() -> Iterator[Row]:
     """A whole step, with its checks and its noise."""
-    adjacency = checked_adjacency(1, 2, np.eye(1), (0, 3))
     for participants, steps in ((537, 20_000), (10**6, 1)):
-        source = Source(static(np.eye(1)), adjacency, participants)
-        server = Server(SharedChannel([source], BUDGET, None, 2), 0, "", RandomBits())
+        query = dpc.SeriesQuery(1, clip=(0, 3), window=96, count=participants)
+        server = dpc.design(query, BUDGET, trusted=False, servers=2).server(0)
         shares = RandomBits().words(participants * steps).reshape(participants, 1, steps)
         ratio = time_ratio(partial(server.step, shares), partial(shares.sum, axis=0))
         yield at_most(f"server, {participants} by {steps} shares: time / NumPy's sum", ratio, 2)

@@ -4,7 +4,7 @@ The real series are read from the folder that DPCONTROL_DATA names, and skipped 
 """
 
 import os
-import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +14,10 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import dpcontrol as dpc
-from dpcontrol.estimation.learning import Learner, Ratio
+from dpcontrol.estimation.learning import Learner
 
-from .harness import Row, at_least, at_most
+from .harness import Row, at_least, at_most, best_time
+from .trajectories import recording
 
 LOOSE, TIGHT = dpc.Budget(np.log(3), 0.05), dpc.Budget(1, 1e-5)
 DAY_OF_A_METER = 3 * np.sqrt(96)
@@ -27,11 +28,16 @@ class Release(NamedTuple):
     smoothed: tuple[np.ndarray, np.ndarray]
 
 
-def release(totals, sigma, seasons, seed, **keywords) -> Release:
-    """Add noise to the rows of `totals`, and learn."""
-    channel = totals + sigma * np.random.default_rng(seed).normal(size=totals.shape)
-    learner = Learner(np.full(len(totals), sigma), seasons, **keywords)
-    return Release(learner.run(learner.start(), channel)[:2], learner.smooth(channel))
+def release(mechanism: dpc.Mechanism, readings: np.ndarray, seed: int) -> Release:
+    released = mechanism.release(readings, rng=seed)
+    return Release(*((r.y, np.atleast_2d(r.std)) for r in (released, mechanism.smooth(released))))
+
+
+def in_noise(sigma: float, seasons: list[float]) -> dpc.Mechanism:
+    """For a series that is already a total."""
+    return dpc.design(
+        dpc.SeriesQuery(1, bound=sigma / TIGHT.noise_multiplier, seasons=seasons), TIGHT
+    )
 
 
 def scores(truth, releases, where=slice(None)) -> tuple[np.ndarray, np.ndarray]:
@@ -70,10 +76,10 @@ def made_up(length: int = 600) -> dict[str, tuple[np.ndarray, list[float]]]:
 
 def _made_up_rows() -> Iterator[Row]:
     for name, (shape, seasons) in made_up().items():
-        results = []
+        results, mechanism = [], in_noise(1, seasons)
         for size in (0.1, 0.3, 1, 2, 3, 5, 10, 30, 1e3, 1e6):
             truth = size * shape[None]
-            results.append(scores(truth, [release(truth, 1, seasons, seed) for seed in range(4)]))
+            results.append(scores(truth, [release(mechanism, truth, seed) for seed in range(4)]))
         errors, covered = np.moveaxis(np.array(results), 1, 0)
         note = "at size 3: {:.2f} causal, {:.2f} smoothed".format(*errors[4, :, 0])
         yield at_most(f"{name}: worst RMSE over noise alone", errors.max(), 1.05, note)
@@ -82,7 +88,7 @@ def _made_up_rows() -> Iterator[Row]:
 
 def meters(folder: Path) -> np.ndarray:
     weeks = [pd.read_csv(folder / f"swiss_households_w{k}.csv", index_col=0) for k in range(44, 48)]
-    return pd.concat(weeks, axis=1).to_numpy().clip(0, 3)
+    return pd.concat(weeks, axis=1).to_numpy()
 
 
 def provinces(folder: Path) -> np.ndarray:
@@ -91,69 +97,88 @@ def provinces(folder: Path) -> np.ndarray:
     return np.diff(cases.to_numpy(float))
 
 
-def speeds(folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of the speeds and the number of vehicles, at each second."""
-    table = pd.read_csv(folder / "ngsim_us101_1hz.csv")
-    table = table[table.Global_Time - 100 * table.Frame_ID == 1118846978900]
-    step = (table.Frame_ID - table.Frame_ID.min()) // 10
-    return np.bincount(step, table["v_Vel(m)"].clip(0, 25)), np.bincount(step)
+def speeds(folder: Path) -> np.ndarray:
+    """(vehicles, seconds), with NaN where a vehicle is absent."""
+    table = recording(folder)
+    return table.pivot(index="Vehicle_ID", columns="Frame_ID", values="v_Vel(m)").to_numpy()
 
 
-def _meter_rows(folder: Path) -> Iterator[Row]:
-    truth = meters(folder).sum(axis=0)[None]
+def load(clip: tuple[float, float]) -> dpc.SeriesQuery:
+    return dpc.SeriesQuery(900, clip=clip, window=96, count=537, seasons=[96])
+
+
+def _meter_rows(readings: np.ndarray) -> Iterator[Row]:
+    truth = readings.clip(0, 3).sum(axis=0)
     for name, budget, targets in (("ln 3, 0.05", LOOSE, (22.5, 18)), ("1, 1e-5", TIGHT, (37, 30))):
-        sigma = DAY_OF_A_METER * budget.noise_multiplier
-        errors, covered = scores(truth, [release(truth, sigma, [96], seed) for seed in range(10)])
+        mechanism = dpc.design(load((0, 3)), budget)
+        errors, covered = scores(truth, [release(mechanism, readings, seed) for seed in range(10)])
         for kind, error, target in zip(Release._fields, errors[:, 0], targets, strict=True):
-            yield at_most(f"meters at ({name}): {kind} RMSE", error, target, f"noise {sigma:.1f}")
+            note = f"noise {mechanism.rmse:.1f}"
+            yield at_most(f"meters at ({name}): {kind} RMSE", error, target, note)
         yield at_least(f"meters at ({name}): coverage", covered.min(), 0.9)
+
+    choosing, releasing = dpc.Accountant(TIGHT).split([1, 9])
+    clips = [dpc.choose_clip(readings, choosing, within=(0, 100), rng=seed) for seed in range(20)]
+    releases = [
+        release(dpc.design(load(clip), releasing), readings, seed)
+        for seed, clip in enumerate(clips)
+    ]
+    note = "high ends from {:.1f} to {:.1f}".format(*np.quantile(np.array(clips)[:, 1], [0, 1]))
+    error = scores(readings.sum(axis=0), releases)[0][0, 0]
+    yield at_most("meters after choose_clip: RMSE against the unclipped total", error, 60, note)
 
 
 def _group_rows(name: str, truth: np.ndarray, sigma: float, seasons: list[float]) -> Iterator[Row]:
-    seeds = range(6)
-    errors, covered = scores(truth, [release(truth, sigma, seasons, seed) for seed in seeds])
-    alone = np.hstack([
-        scores(row, [release(row, sigma, seasons, (seed, k)) for seed in seeds])[0]
+    """Each row of `truth` is a group's total."""
+    seeds, learner = range(6), Learner(np.full(len(truth), sigma), seasons)
+    noisy = [truth + np.random.default_rng(seed).normal(0, sigma, truth.shape) for seed in seeds]
+    shared = [Release(learner.run(learner.start(), y)[:2], learner.smooth(y)) for y in noisy]
+    errors, covered = scores(truth, shared)
+    apart = in_noise(sigma, seasons)
+    alone, alone_covered = np.concatenate([
+        scores(row, [release(apart, row, 1000 * seed + k) for seed in seeds])
         for k, row in enumerate(truth[:, None])
-    ])  # fmt: skip
-    worst = max(errors.max(), alone.max()) / sigma
+    ], axis=2)  # fmt: skip
+    worst, least = max(errors.max(), alone.max()) / sigma, min(covered.min(), alone_covered.min())
     yield at_most(f"{name}: worst RMSE over noise alone", worst, 1.05)
-    yield at_least(f"{name}: worst coverage", covered.min(), 0.9, f"mean {covered.mean():.3f}")
+    yield at_least(f"{name}: worst coverage", least, 0.9, f"mean {covered.mean():.3f}")
     note = f"{errors[0].mean() / sigma:.2f} against {alone[0].mean() / sigma:.2f} of the noise"
     yield at_most(f"{name}: RMSE shared over apart", errors[0].mean() / alone[0].mean(), 1.01, note)
 
 
-def _speed_rows(folder: Path) -> Iterator[Row]:
-    total, number = speeds(folder)
-    ratio, sigma = Ratio(12.5, 12.5 * np.sqrt(3)), 25 * np.sqrt(5) * LOOSE.noise_multiplier
-    rows = np.array([total - ratio.middle * number, ratio.weight * number])
-    releases = [release(rows, sigma, [], seed, ratio=ratio, limits=(0, 25)) for seed in range(10)]
-    truth = total / np.maximum(number, 1)
+def _speed_rows(readings: np.ndarray) -> Iterator[Row]:
+    mechanism = dpc.design(dpc.SeriesQuery(1, clip=(0, 25), window=5, statistic="mean"), LOOSE)
+    releases = [release(mechanism, readings, seed) for seed in range(10)]
+    truth, number = np.nanmean(readings.clip(0, 25), axis=0), np.isfinite(readings).sum(axis=0)
     errors, _ = scores(truth, releases, number >= 10)
     yield at_most("NGSIM mean speed: RMSE", errors[0, 0], 1.4, f"smoothed {errors[1, 0]:.2f}")
-    yield at_least("NGSIM mean speed: coverage", scores(truth, releases, number > 0)[1].min(), 0.9)
+    yield at_least("NGSIM mean speed: coverage", scores(truth, releases)[1].min(), 0.9)
 
 
-def _seconds(rows: int, steps: int, seasons: list[float]) -> float:
-    totals = np.tile(3 * np.sin(np.arange(steps) * (2 * np.pi / seasons[0])), (rows, 1))
-    start = time.process_time()
-    release(totals, 1, seasons, 0)
-    return time.process_time() - start
+def _seconds(groups: int, steps: int, seasons: list[float]) -> float:
+    query = dpc.SeriesQuery(1, clip=(-3, 3), window=1, seasons=seasons, groups=range(groups))
+    mechanism = dpc.design(query, dpc.Budget(50, 1e-5))
+    readings = np.tile(3 * np.sin(np.arange(steps) * (2 * np.pi / seasons[0])), (groups, 1))
+    return best_time(lambda: mechanism.release(readings, group=list(range(groups))), repeat=2)
 
 
 def run() -> Iterator[Row]:
+    warnings.simplefilter("ignore", dpc.NotPrivateWarning)
     yield from _made_up_rows()
     year = _seconds(1, 35040, [96, 672])
-    yield at_most("a year of quarter-hours, released and smoothed: seconds", year, 10)
+    yield at_most("a year of quarter-hours, learned and released: seconds", year, 10)
     yield at_most("ten years over one", _seconds(1, 350400, [96, 672]) / year, 12)
     yield at_most("1,000 groups over 100", _seconds(1000, 300, [7]) / _seconds(100, 300, [7]), 12)
     if "DPCONTROL_DATA" not in os.environ:
         return
     folder = Path(os.environ["DPCONTROL_DATA"])
-    yield from _meter_rows(folder)
-    yield from _speed_rows(folder)
+    yield from _meter_rows(meters(folder))
+    yield from _speed_rows(speeds(folder))
     for sigma in (5, 30, 150):
         yield from _group_rows(f"provinces in noise of {sigma}", provinces(folder), sigma, [7])
-    households, sigma = meters(folder), np.sqrt(2) * DAY_OF_A_METER * LOOSE.noise_multiplier
+    households, sigma = (
+        meters(folder).clip(0, 3),
+        np.sqrt(2) * DAY_OF_A_METER * LOOSE.noise_multiplier,
+    )
     groups = np.array([part.sum(axis=0) for part in np.array_split(households, 10)])
     yield from _group_rows("meters in 10 groups", groups, sigma, [96])

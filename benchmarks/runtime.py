@@ -2,6 +2,7 @@
 
 import tracemalloc
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import control as ct
 import numpy as np
@@ -17,7 +18,7 @@ BUDGET = dpc.Budget(np.log(3), 0.05)
 
 
 def run() -> list[Row]:
-    return [*_large(), *_traffic(), *_different(), *_long(), *_stream(), *_scaling()]
+    return [*_large(), *_varying(), *_traffic(), *_different(), *_long(), *_stream(), *_scaling()]
 
 
 def _readings(*shape: int) -> np.ndarray:
@@ -43,6 +44,22 @@ def _large() -> Iterator[Row]:
     yield at_most(f"{work}, clipped: time / data.sum", ratio, 3)
     memory = _extra_memory(lambda: clipped.release(data))
     yield at_most(f"{work}, clipped: extra memory / data", memory / data.nbytes, 0.1)
+
+
+def _varying() -> Iterator[Row]:
+    for rows, steps in ((10_000, 2000), (1000, 20_000)):
+        query = dpc.StateQuery(
+            CAR,
+            [[0, 1]],
+            private=[0],
+            bound=100,
+            count=rows // 3,
+            presence="varying",
+            statistic="mean",
+        )
+        mechanism, data = dpc.design(query, BUDGET), dpc.simulate(query, steps, rng=0).readings
+        ratio = time_ratio(partial(mechanism.release, data), partial(np.nansum, data, axis=0), 7)
+        yield at_most(f"varying presence, {len(data)} by {steps}: time / nansum", ratio, 3)
 
 
 def _traffic() -> Iterator[Row]:

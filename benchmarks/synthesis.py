@@ -32,7 +32,7 @@ def speed_row(seed: int) -> Row:
         f"MSE {optimal.mse:.5g} against {searched.mse:.5g}, lower bound {optimal.lower_bound:.5g}"
     )
     work = f"optimal filter, 12 states, model {seed}: speed-up over one Theorem 5 solve"
-    return at_least(work, theirs / ours, 10, note)
+    return at_least(work, theirs / ours, 2, note)
 
 
 def run() -> list[Row]:

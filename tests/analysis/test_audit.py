@@ -59,10 +59,13 @@ def test_passes_every_designer_and_catches_half_the_noise(queries, designer, bud
     "query", [total(norm=1, clip=(0, 1)), dpc.SeriesQuery(1, clip=(0, 3), window=1, max_count=9)]
 )
 @pytest.mark.parametrize("delta", [0, 0.05])
-def test_pure_budgets_and_servers_pass_and_have_no_idle_noise(query, delta, options):
+def test_pure_budgets_and_servers_pass_their_claim_and_fail_a_stronger_one(query, delta, options):
     mechanism = dpc.design(query, dpc.Budget(1.5, delta), **options)
     result = dpc.audit(mechanism, trials=700, steps=2, rng=0)
-    assert result.passed and result.mu > 0.6 * mechanism.mu
+    assert result.passed
+    assert not dpc.audit(
+        mechanism, trials=700, steps=2, budget=dpc.Budget(0.6, delta), rng=0
+    ).passed
     assert len(result.plot().lines[0, 0]) == (3 if delta else 2)
 
 
