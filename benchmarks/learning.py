@@ -111,7 +111,7 @@ def _meter_rows(readings: np.ndarray) -> Iterator[Row]:
     truth = readings.clip(0, 3).sum(axis=0)
     for name, budget, targets in (("ln 3, 0.05", LOOSE, (22.5, 18)), ("1, 1e-5", TIGHT, (37, 30))):
         mechanism = dpc.design(load((0, 3)), budget)
-        errors, covered = scores(truth, [release(mechanism, readings, seed) for seed in range(10)])
+        errors, covered = scores(truth, [release(mechanism, readings, seed) for seed in range(40)])
         for kind, error, target in zip(Release._fields, errors[:, 0], targets, strict=True):
             note = f"noise {mechanism.rmse:.1f}"
             yield at_most(f"meters at ({name}): {kind} RMSE", error, target, note)

@@ -11,7 +11,12 @@ import dpcontrol as dpc
 from .harness import Row, at_most, best_time, time_ratio
 
 BUDGET = dpc.Budget(np.log(3), 0.05)
-WINNERS = {"two-stage": dpc.two_stage, "zero-forcing": dpc.zero_forcing}
+WINNERS = {
+    "input perturbation": dpc.input_perturbation,
+    "output perturbation": dpc.output_perturbation,
+    "two-stage": dpc.two_stage,
+    "zero-forcing": dpc.zero_forcing,
+}
 
 
 def weekly_pattern(noise: float) -> dpc.StateQuery:
@@ -37,7 +42,7 @@ def run() -> Iterator[Row]:
         "a drifting weekly pattern of 168 states": weekly_pattern(0.1),
         "a fixed weekly pattern of 168 states": weekly_pattern(0),
         "a model with a delay of 200 steps": dpc.StateQuery(
-            delay(200), np.eye(1, 201), bound=1, count=50
+            delay(200), np.eye(1, 201, 200), bound=1, count=50
         ),
         "a filter that delays by 200 steps": dpc.FilterQuery(pure_delay, bound=1, count=50),
         "the same for events": dpc.FilterQuery(pure_delay, bound=1, norm=1, count=50),

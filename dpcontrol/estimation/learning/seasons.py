@@ -5,12 +5,14 @@ it stands above its scatter. So a shape is as sharp as the data allow, and a wro
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.checks import Array
-from .series import backward, compiled, joined
+from .series import compiled
 
 MOST_HARMONICS = 168  # A week to the hour. Time and memory grow in proportion.
 SHORTEST_SPAN = 12  # Of a cycle, if the period is not whole: a shorter one confuses the harmonics.
@@ -18,12 +20,34 @@ SHORTEST_SPAN = 12  # Of a cycle, if the period is not whole: a shorter one conf
 KEPT = np.array([0.995, 0.92, 0.75, 0.4])[:, None, None, None]
 REFERENCE = 2  # The average from which the scatter is measured.
 RECORD = 0.93  # Kept per cycle, of the scatter and of each average's losses.
-OWN_SHARE = 0.25  # Of a harmonic's own power, against its neighbours'. More keeps lone lines.
+WEAK = 3.0, 2.0  # A harmonic's neighbours count for at most 3 errors and twice its own power.
 THRESHOLD = 1.0  # The power, in that of its error, under which a harmonic is dropped.
 FIRST_DOUBT = 0.25  # The share of the first cycle's power that is taken not to repeat.
 ODD_CYCLE = 2.0  # The scatter, in usual ones, beyond which a cycle counts for less.
-ENOUGH_CYCLES = 8  # In smoothing, a side with more cycles than this weighs no more.
-SHARP = 0.5
+SHARP = 0.2  # Of the vote between the averages. More picks one, and follows chance.
+
+
+class Record(NamedTuple):
+    """What some cycles say of the next: for each rate, an average, its mass, its variance in one
+    cycle's, and its losses; and how far single cycles stray."""
+
+    averages: Array
+    masses: Array
+    shares: Array
+    losses: Array
+    scatter: Array
+
+    def joined(self, other: "Record") -> "Record":
+        """With the cycles on the other side."""
+        masses = self.masses + other.masses
+        own, theirs = self.masses / masses, other.masses / masses
+        return Record(
+            own * self.averages + theirs * other.averages,
+            masses,
+            own**2 * self.shares + theirs**2 * other.shares,
+            self.losses + other.losses,
+            own[REFERENCE] * self.scatter + theirs[REFERENCE] * other.scatter,
+        )
 
 
 class Season:
@@ -57,31 +81,56 @@ class Season:
 
     def run(self, memory: dict[str, Array], first: int, values: Array, noise: Array) -> Array:
         """The shape at each step, from earlier cycles. Updates `memory`."""
-        shapes, step, last = [], first, first + values.shape[1]
-        while step < last:
-            cycle = int((step + 0.5) / self._span)
-            cycle += self._begin(cycle + 1) <= step
-            cycle -= self._begin(cycle) > step
-            begin, end = self._begin(cycle), self._begin(cycle + 1)
-            block = np.s_[:, step - first : end - first]
-            shapes.append(self._follow(memory, begin, end, step, values[block], noise[block]))
-            if end <= last:
-                self._learn(memory, cycle, end - begin)
-            step = end
+        shapes = []
+        for shape, cycle, whole in self._cycles(memory, first, values, noise):
+            shapes.append(shape)
+            if whole is not None:
+                memory["harmonics"][:] = self._expected(self._take_in(memory, cycle, *whole))
         return np.concatenate(shapes, axis=1)
 
     def both_ways(self, values: Array, noise: Array) -> Array:
-        """The shape at each step, from the cycles before and after it."""
-        rows, steps = values.shape
-        ahead = self.run(self.start(rows), 0, values, noise)
-        back = self.run(self.start(rows), 0, backward(values), backward(noise))
-        return joined(ahead, back, np.minimum(np.arange(steps) // self._span, ENOUGH_CYCLES))
+        """The shape at each step, from the cycles before and after its own."""
+        rows, zeros = len(values), np.zeros(values.shape)
+        found = list(self._cycles(self.start(rows), 0, values, noise))
+        wholes = [whole for *_, whole in found if whole is not None]
+
+        def records(order: list[tuple[Array, Array]]) -> list[Record | None]:
+            memory = self.start(rows)
+            return [
+                None,
+                *(self._take_in(memory, cycle, *each) for cycle, each in enumerate(order)),
+            ]
+
+        shapes, memory = [], self.start(rows)
+        after = [*records(wholes[::-1])[-2::-1], None]
+        for cycle, sides in enumerate(zip(records(wholes)[: len(found)], after, strict=False)):
+            known = [side for side in sides if side is not None]
+            memory["harmonics"][:] = self._expected(reduce(Record.joined, known)) if known else 0
+            begin, end = self._begin(cycle), self._begin(cycle + 1)
+            silence = zeros[:, begin:end]
+            shapes.append(self._follow(memory, begin, end, begin, silence, silence))
+        return np.concatenate(shapes, axis=1)
 
     def extend(self, memory: dict[str, Array], first: int, steps: int) -> Array:
         """The latest shape, carried on from step `first`."""
         zeros = np.zeros((len(memory["harmonics"]), steps))
         spare = self.start(len(zeros)) | {"harmonics": memory["harmonics"]}
         return self._follow(spare, 0, 1, first, zeros, zeros)
+
+    def _cycles(
+        self, memory: dict[str, Array], first: int, values: Array, noise: Array
+    ) -> Iterator[tuple[Array, int, tuple[Array, Array] | None]]:
+        """For each cycle, the expected shape, its number, and its measurement if it is whole."""
+        step, last = first, first + values.shape[1]
+        while step < last:
+            cycle = int((step + 0.5) / self._span)
+            cycle += self._begin(cycle + 1) <= step
+            cycle -= self._begin(cycle) > step
+            begin, end = self._begin(cycle), self._begin(cycle + 1)
+            block = np.s_[:, step - first : end - first]
+            shape = self._follow(memory, begin, end, step, values[block], noise[block])
+            yield shape, cycle, _measured(memory, cycle, end - begin) if end <= last else None
+            step = end
 
     def _begin(self, cycle: int) -> int:
         return min(math.ceil(cycle * self._span - 0.5), 2**62)
@@ -102,16 +151,12 @@ class Season:
         )
         return shapes
 
-    def _learn(self, memory: dict[str, Array], cycle: int, length: int) -> None:
-        """Take in the cycle that has ended, and predict the harmonics of the next."""
-        sums, averages, masses, shares, losses = (
-            memory[name] for name in ("sums", "averages", "masses", "shares", "losses")
-        )
-        level, noise, end, last_end = memory["totals"][..., None, None]
-        # A level and a steady rise have harmonics too, which are not the season's.
-        rise = end - last_end if cycle else 0.0
-        measured = memory["harmonics"] + sums[:-2] - level * sums[-2] - rise * sums[-1]
-        scatter, trust = self._scatter(memory, cycle, measured, 2 * noise / length)
+    def _take_in(
+        self, memory: dict[str, Array], cycle: int, measured: Array, floor: Array
+    ) -> Record:
+        """Update `memory` with one cycle's harmonics, whose noise has the power `floor`."""
+        averages, masses, shares, losses = (memory[name] for name in Record._fields[:4])
+        scatter, trust = self._scatter(memory, cycle, measured, floor)
         if cycle:
             losses *= RECORD
             losses += trust * _power(measured - self._shrunk(averages, shares * scatter)) / scatter
@@ -122,13 +167,14 @@ class Season:
         gains = weights / masses
         shares[:] = (1 - gains) ** 2 * shares + gains**2 / np.sqrt(weights)
         averages += gains * (measured - averages)
+        return Record(averages.copy(), masses.copy(), shares.copy(), losses.copy(), scatter)
 
-        around = self._nearby(losses) * (self._bands[1] - self._bands[0])
+    def _expected(self, record: Record) -> Array:
+        """The harmonics of a cycle, by a vote between the averages."""
+        around = self._nearby(record.losses) * (self._bands[1] - self._bands[0])
         votes = np.exp(SHARP * (around.min(axis=0) - around))
-        shapes = votes * self._shrunk(averages, shares * scatter)
-        memory["harmonics"][:] = shapes.sum(axis=0) / votes.sum(axis=0)
-        last_end[:] = end
-        sums[:] = memory["totals"][:3] = 0
+        shapes = votes * self._shrunk(record.averages, record.shares * record.scatter)
+        return shapes.sum(axis=0) / votes.sum(axis=0)
 
     def _scatter(
         self, memory: dict[str, Array], cycle: int, measured: Array, floor: Array
@@ -147,9 +193,7 @@ class Season:
     def _shrunk(self, averages: Array, error: Array) -> Array:
         """Wiener's estimate from `averages`, which have this mean square `error`."""
         power = _power(averages) / error
-        # A strong neighbour says little about a harmonic that is plainly weak.
-        around = np.minimum(self._nearby(power), 3 + 2 * power)
-        ratio = OWN_SHARE * power + (1 - OWN_SHARE) * around
+        ratio = np.minimum(self._nearby(power), WEAK[0] + WEAK[1] * power)
         return averages * (1 - 1 / np.maximum(ratio / THRESHOLD, 1))
 
     def _nearby(self, values: Array) -> Array:
@@ -166,6 +210,17 @@ def distinct_seasons(periods: Sequence[float]) -> list[Season]:
         if len(season.orders):
             seasons.append(season)
     return seasons[::-1]
+
+
+def _measured(memory: dict[str, Array], cycle: int, length: int) -> tuple[Array, Array]:
+    """The harmonics of the cycle that has ended, and their noise's power. Starts the next."""
+    sums, (level, noise, end, last_end) = memory["sums"], memory["totals"][..., None, None]
+    # A level and a steady rise have harmonics too, which are not the season's.
+    rise = end - last_end if cycle else 0.0
+    found = memory["harmonics"] + sums[:-2] - level * sums[-2] - rise * sums[-1], 2 * noise / length
+    last_end[:] = end
+    sums[:] = memory["totals"][:3] = 0
+    return found
 
 
 def _power(harmonics: Array) -> Array:
