@@ -45,7 +45,6 @@ def run() -> Iterator[Row]:
             delay(200), np.eye(1, 201, 200), bound=1, count=50
         ),
         "a filter that delays by 200 steps": dpc.FilterQuery(pure_delay, bound=1, count=50),
-        "the same for events": dpc.FilterQuery(pure_delay, bound=1, norm=1, count=50),
     }.items():
         winner = partial(WINNERS[dpc.design(query, BUDGET).name], query, BUDGET)
         ratio = time_ratio(partial(dpc.design, query, BUDGET), winner, repeat=3)

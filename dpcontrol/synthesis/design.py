@@ -12,6 +12,7 @@ from ..core.channel import checked_horizon
 from ..core.checks import flag
 from ..core.errors import DesignError
 from ..core.shares import checked_servers
+from ..linear.algebra import energy
 from ..linear.modes import modes_of
 from ..mechanism import Mechanism
 from ..progress import Progress
@@ -240,8 +241,10 @@ class Contest:
         """With one kind of participant, any prefilter of bounded H-infinity norm gives a degraded
         copy of the best static one's channel, from which no one learns more."""
         mixed = self._found(_TWO_STAGE)
-        is_optimal = mixed and mixed.mse * (1 - _WORTHWHILE) <= (mixed.lower_bound or 0)
-        return bool(is_optimal) and self._has_one_kind()
+        if mixed is None or not self._has_one_kind():
+            return False
+        has_one_signal = len(self._queries[0].signal_labels) == 1
+        return has_one_signal or mixed.mse * (1 - _WORTHWHILE) <= (mixed.lower_bound or 0)
 
     def _sharing_the_noise_pays(self) -> bool:
         """Whether input perturbation, which never beats two-stage, cannot even tie with it.
@@ -256,10 +259,8 @@ class Contest:
             return True  # A filter's error is all noise.
         if presence_varies(self._queries):
             return False  # Noise on a reading cancels between its increments, so it may even win.
-        (A, state, C, D), width = mixed._estimator.postfilter, mixed._channel.width
-        passed, state = np.sum(D[:, :width] ** 2), state[:, :width]
-        for _ in range(len(A)):
-            passed, state = passed + np.sum((C @ state) ** 2), A @ state
+        (A, B, C, D), width = mixed._estimator.postfilter, mixed._channel.width
+        passed = np.sum(D[:, :width] ** 2) + energy(A, B[:, :width], C)
         return bool(passed * mixed.sigma**2 > _WORTHWHILE * mixed.mse)
 
     def _found(self, name: str) -> Mechanism | None:

@@ -18,7 +18,7 @@ LEVEL, SLOPE, TRANSIENT, OWN_STATES = range(4)  # Further states are loadings on
 
 # The chance per step of a change of model. More follows changes sooner, and blurs steady series.
 SWITCH_EARLY, SWITCH_LATE = 0.3, 3e-4
-VOLATILITY_RATE = 0.02  # Faster follows bursts, and makes the candidates harder to tell apart.
+VOLATILITY_RATE = 0.01  # Faster follows bursts, and makes the candidates harder to tell apart.
 OUTLIER = 12.0  # The squared innovation, in variances, beyond which it is a spike or a jump.
 FREEDOM = 15.0  # Of the Student likelihood, whose exponent of 8 takes three squarings.
 LOST = 1e12  # A variance, in those of the noise, at which rounding would spoil the covariances.

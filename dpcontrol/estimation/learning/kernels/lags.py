@@ -6,7 +6,7 @@ from numba import types
 from ....core.checks import Array
 from ....core.compiler.jit import floats, integers, kernel
 
-PRIOR = 0.003  # The variance of a coefficient at first. More learns sooner, and fits noise.
+PRIOR = 0.001  # The variance of a coefficient at first. More learns sooner, and fits noise.
 FORGET = 1e-4  # The rate per step at which the coefficients return to that prior.
 OUTLIER = 6.0  # The squared error, in variances, beyond which a step counts for less.
 SMALLEST_SAMPLE = 30.0  # No step, however far out, counts for more than one of so many.
