@@ -80,6 +80,7 @@ class Channel:
         # A sum of Gaussian noises is one Gaussian noise, but that is not so for Laplace noises.
         self._sums_laplace = self.pure and bool((self._draws > 1).any())
         self._batches = batches(certified.systems, self.slots)
+        self._is_static = not any(batch.states for batch in self._batches)
 
     def _noises_per_row(self, local: bool) -> Array:
         draws = np.zeros(self.width)
@@ -126,13 +127,13 @@ class Channel:
         """
         require_within_horizon(state.steps + steps, self.most_steps)
         values = np.zeros((2, self.width, steps))
-        after = tuple([prefilter.copy() for prefilter in state.prefilters])
-        for batch, prefilter in zip(self._batches, after, strict=True):
+        after = state.prefilters if self._is_static else tuple(map(np.copy, state.prefilters))
+        for at, batch in enumerate(self._batches):
             totals = np.zeros((len(batch.sources), 2, batch.signals, steps))
             for lane, index in enumerate(batch.sources):
                 feed(index, totals[lane])
             kernels("core.sums").run_prefilters(
-                batch.starts, batch.columns, batch.values, batch.slots, prefilter, totals, values
+                batch.starts, batch.columns, batch.values, batch.slots, after[at], totals, values
             )
         if self._sums_laplace:
             noisy = add_laplace_sums(values, self.sigma, self._draws, bits)

@@ -335,7 +335,11 @@ def _parts(table: Any, layout: Layout) -> Iterator[Any]:
     def batches() -> Iterator[Any]:
         if is_dataset(table):
             return table.to_batches(
-                layout.columns, batch_size=_ROWS_AT_ONCE, batch_readahead=1, fragment_readahead=1
+                layout.columns,
+                batch_size=_ROWS_AT_ONCE,
+                batch_readahead=1,
+                fragment_readahead=1,
+                use_threads=False,
             )
         scan = nw.from_native(table).select(layout.columns).to_native()
         if hasattr(scan, "collect_batches"):

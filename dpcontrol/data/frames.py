@@ -151,6 +151,14 @@ def cells(column: pd.Series, name: str) -> NDArray[Any]:
 
 def factorized(column: Any) -> tuple[NDArray[Any], pd.Index]:
     """For each row the index of its label, or -1 for a null; and the distinct labels."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        numbers = np.asarray(column)
+        least = int(numbers.min())
+        if (span := int(numbers.max()) - least + 1) <= len(numbers):  # A table beats hashing.
+            offsets, seen = np.subtract(numbers, least, dtype=np.int64), np.zeros(span, bool)
+            seen[offsets] = True
+            codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
+            return codes, pd.Index(np.flatnonzero(seen) + least)
     try:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):  # Lists and the like.

@@ -31,13 +31,11 @@ def as_list(labels: Any, name: str) -> list[Any]:
     return list(labels)
 
 
-def key_order(ids: Sequence[Any], name: str, what: str) -> NDArray[np.intp]:
-    """The permutation that sorts `ids` by key. It refuses an id that is there twice."""
+def require_distinct(ids: Sequence[Any], name: str, what: str) -> None:
     keys = list(map(participant_key, ids))
     if len(set(keys)) < len(keys):
         twice = ids[keys.index(Counter(keys).most_common(1)[0][0])]
         raise ValueError(f"{name} has the duplicate {what} {twice!r}; keep one of them")
-    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
 
 
 def match_names(

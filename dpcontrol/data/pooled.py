@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Block, Fault, Kind, as_array, check_type, usable_floats
 from .forms import is_table, is_xarray
-from .labels import key_order
+from .labels import require_distinct
 from .readings import from_array
 from .rows import Rows, ranked, tiles_of
 from .tracks import Folder, fold_tiles, fold_tracks
@@ -48,7 +48,7 @@ def fold_readings(data: Any, folder: Folder[T], *, id: Hashable = None, value: A
     else:
         block = from_array(data, _ANYONE)
     if block.ids is not None:
-        key_order(block.ids, "data", "column")
+        require_distinct(block.ids, "data", "column")
     return fold_tracks(block, _ANYONE, folder) if block.steps else folder.start()
 
 

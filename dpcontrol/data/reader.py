@@ -11,13 +11,15 @@ from ..core.checks import Array
 from .arrays import Block, Kind, as_array, by_label, check_type, is_one_step
 from .forms import is_table, is_xarray
 from .inputs import read_inputs
-from .labels import as_list, is_blank, is_mapping, key_order, match_names, read_groups
+from .labels import as_list, is_blank, is_mapping, match_names, read_groups, require_distinct
 from .position import Position, follow
 from .readings import Request, common_stamps, per_query, read_block
 from .stamps import seconds
 from .times import read_timepts
 
 __all__ = ["Batch", "Data", "Inputs", "Position", "Reader"]
+
+_NO_INPUTS = np.zeros((0, 1))
 
 
 class Table(Protocol):
@@ -75,8 +77,9 @@ class Reader(NamedTuple):
             size, signals, shape = kind.size, len(kind.signals), readings.shape
             fits = shape == (size, signals) or (signals == 1 and shape == (size,))
             if fits and len(self.kinds) == 1 and readings.dtype.kind == "f":
-                blocks = [Block(readings.reshape(len(readings), signals, 1))]
-                return Batch(blocks, 1, None, read_inputs(inputs, self.inputs, 1), True)
+                has_inputs = self.inputs or inputs is not None
+                known = read_inputs(inputs, self.inputs, 1) if has_inputs else _NO_INPUTS
+                return Batch([Block(readings.reshape(-1, signals, 1))], 1, None, known, True)
         entries = per_query(readings, self.kinds, self.listed)
         blocks, single = [], True
         for entry, kind, names, groups in zip(
@@ -223,5 +226,5 @@ def _named(block: Block, ids: Any, kind: Kind) -> Block:
         )
     if any(map(is_blank, names)):
         raise ValueError("ids holds None or NaN; give each participant an id")
-    key_order(names, "ids", "(repeated) id")
+    require_distinct(names, "ids", "(repeated) id")
     return block._replace(ids=names)

@@ -11,13 +11,10 @@ from numpy.typing import NDArray
 from ..core.checks import Array, finite_array
 from .arrays import Block, Kind, as_array, by_label, is_lazy, with_time_axis
 from .forms import is_table, is_xarray
-from .inputs import read_inputs
-from .labels import key_order, read_groups
+from .labels import read_groups, require_distinct
 from .rows import Rows, absent_ids, as_block
 from .stamps import grid_of, seconds
 from .times import Bins, as_stamps
-
-__all__ = ["Request", "common_stamps", "fill_values", "per_query", "read_block", "read_inputs"]
 
 
 class Request(NamedTuple):
@@ -78,7 +75,7 @@ def read_block(data: Any, kind: Kind, request: Request) -> Block:
         ids = range(block.values.shape[0]) if block.ids is None else block.ids
         block = block._replace(groups=read_groups(group, ids, block.steps, kind))
     if block.ids is not None:
-        block = _in_key_order(block, kind)
+        require_distinct(block.ids, kind.name, "column")
     if bins is not None:
         return _on_timepts(block, kind, request, bins)
     return _padded(_on_grid(block, kind, dt, may_lack), kind)
@@ -132,19 +129,6 @@ def _from_responses(responses: Sequence[Any], kind: Kind) -> Any:
     outputs = [_outputs(response, kind) for response in responses]
     outputs = [each[0] if each.ndim == 3 and len(each) == 1 else each for each in outputs]
     return as_array(outputs, kind.name)
-
-
-def _in_key_order(block: Block, kind: Kind) -> Block:
-    """The order of the columns must not decide whose state is whose."""
-    assert block.ids is not None
-    order = key_order(block.ids, kind.name, "column")
-    if (np.diff(order) == 1).all():
-        return block
-    return block._replace(
-        values=block.values[order],
-        ids=[block.ids[place] for place in order.tolist()],
-        groups=None if block.groups is None else block.groups[order],
-    )
 
 
 def _on_grid(block: Block, kind: Kind, dt: float | bool, may_lack: bool) -> Block:

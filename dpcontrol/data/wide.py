@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .arrays import Block, Kind, check_type
 from .frames import cells, to_pandas
-from .labels import is_blank, key_order, match_names
+from .labels import is_blank, match_names, require_distinct
 from .tracks import participant_key
 
 _TIME_NAMES = ("time", "timestamp", "date", "datetime", "__index_level_0__")
@@ -107,7 +107,7 @@ def from_wide(table: Any, kind: Kind, time: Hashable, may_lack: bool) -> Block:
 
 def _pairs(labels: list[Any], kind: Kind, may_lack: bool) -> tuple[list[Any], list[int]]:
     """The ids, and the column of each of their signals in turn, or -1."""
-    key_order(labels, kind.name, "column")
+    require_distinct(labels, kind.name, "column")
     names = set(kind.signals)
     if {label[0] for label in labels} <= names and not {label[1] for label in labels} <= names:
         labels = [label[::-1] for label in labels]

@@ -24,12 +24,12 @@ class FixedFilter:
 
     def __init__(self, system: Matrices) -> None:
         self.system = system
-        self._rows = _compressed(np.block([[system.A, system.B], [system.C, system.D]]))
+        self.rows = _compressed(np.block([[system.A, system.B], [system.C, system.D]]))
 
     def run(self, state: Array, inputs: Array) -> tuple[Array, Array]:
         """The (outputs, time) response to (inputs, time), and the state after it."""
         state, outputs = state.copy(), np.empty((len(self.system.C), inputs.shape[1]))
-        kernels("estimation").run_filter(*self._rows, state, np.ascontiguousarray(inputs), outputs)
+        kernels("estimation").run_filter(*self.rows, state, np.ascontiguousarray(inputs), outputs)
         return outputs, state
 
 

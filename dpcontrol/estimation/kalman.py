@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.checks import Array
+from ..core.compiler import kernels
 from ..core.systems import Matrices, static
 from ..linear.algebra import parallel
 from .checking import alarm_between, check, fresh_record, record_from
@@ -46,9 +47,8 @@ class KalmanPostprocessor:
         A, B, C, D = both = parallel(systems)
         self._outputs = outputs = len(C) // 2
         self.system = Matrices(A, B, C[:outputs], D[:outputs])
-        self._settled = FixedFilter(both)
-        self._spreads = np.sum(spreads, axis=0)[:, :, None]
-        self._std = np.sqrt(self._spreads[0])
+        variances = np.sum(spreads, axis=0)[:, :, None]
+        self._settled, self._std = (*FixedFilter(both).rows, variances), np.sqrt(variances[0])
         self._ends = np.cumsum([len(tracker.steady) for tracker in trackers])[:-1]
         grown = None if growth is None else growth.start()
         self._start = KalmanState(mean, beliefs, grown, fresh_record(outputs))
@@ -64,24 +64,26 @@ class KalmanPostprocessor:
         return self._start
 
     def run(self, before: KalmanState, evidence: Evidence) -> tuple[Estimate, KalmanState]:
-        state = KalmanState(*before[:3], before.record.copy())
         signals, first, gaps = evidence.signals, evidence.first, evidence.gaps
-        if state.beliefs is None and gaps is None:
-            values, std, alarmed, state = self._run_settled(state, signals, first)
+        if before.beliefs is None and gaps is None:
+            values, std, alarmed, state = self._run_settled(before, signals, first)
         else:
-            values, std, alarmed, state = self._run_varying(state, signals, first, gaps)
+            values, std, alarmed, state = self._run_varying(before, signals, first, gaps)
         alarm = alarm_between(before.record, state.record) if alarmed else ""
         return Estimate(values, std, alarm), state
 
     def _run_settled(
         self, state: KalmanState, signals: Array, first: int
     ) -> tuple[Array, Array, bool, KalmanState]:
-        both, mean = self._settled.run(state.mean, signals)
-        alarmed = check(state.record, both[self._outputs :], self._spreads, first)
+        mean, record = state.mean.copy(), state.record.copy()
+        both = np.empty((2 * self._outputs, signals.shape[1]))
+        alarmed = kernels("estimation").run_and_watch(
+            *self._settled, mean, np.ascontiguousarray(signals), first, record, both
+        )
         std, growth = self._std, state.growth
         if growth is not None and self._growth is not None:
             std, growth = self._growth.run(growth, signals.shape[1])
-        return both[: self._outputs], std, alarmed, KalmanState(mean, None, growth, state.record)
+        return both[: self._outputs], std, alarmed, KalmanState(mean, None, growth, record)
 
     def _run_varying(
         self, state: KalmanState, signals: Array, first: int, gaps: Array | None
@@ -115,12 +117,13 @@ class KalmanPostprocessor:
             track(tracker.dynamics_with(gaps), belief, signals, tracker.predictor, report)[0]
             for tracker, belief in zip(self.trackers, beliefs, strict=True)
         )
-        alarmed, settled = check(state.record, report[3], report[1:3], first), False
+        record = state.record.copy()
+        alarmed, settled = check(record, report[3], report[1:3], first), False
         if first + signals.shape[1] == next_review(first):
             after = tuple(belief.merged() for belief in after)
             settled = all(map(Tracker.has_settled, self.trackers, after))
         mean = np.concatenate([belief.mean for belief in after])
-        state = KalmanState(mean, None if settled else after, None, state.record)
+        state = KalmanState(mean, None if settled else after, None, record)
         return report[0], np.sqrt(report[1]), alarmed, state
 
     def systems(self) -> Iterator[Matrices]:

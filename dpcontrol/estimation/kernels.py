@@ -144,3 +144,23 @@ def watch(corrections: Array, spreads: Array, first: int, records: Array) -> boo
                 alarm |= _weigh(record, 10, record[0] ** 2 / record[1], first + step, tests)
                 record[0], record[1], record[2] = 0.0, 0.0, 0.0
     return alarm
+
+
+@kernel(
+    *(integers(1), integers(1), floats(1, True), floats(3, True)),
+    *(floats(1), floats(2, True), types.int64, floats(2), floats(2)),
+)
+def run_and_watch(
+    starts: NDArray[np.int64],
+    columns: NDArray[np.int64],
+    values: Array,
+    spreads: Array,
+    state: Array,
+    inputs: Array,
+    first: int,
+    records: Array,
+    outputs: Array,
+) -> bool:
+    """Both in one call, for a live stream. The later half of `outputs` are the corrections."""
+    run_filter(starts, columns, values, state, inputs, outputs)
+    return watch(outputs[len(records) :], spreads, first, records)

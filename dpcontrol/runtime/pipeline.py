@@ -79,23 +79,22 @@ class Pipeline(NamedTuple):
         self, state: State, batch: Batch, fills: Sequence[Array | None], bits: RandomBits
     ) -> tuple[Estimate, Evidence, State]:
         """The release, what it was made from, and the next state; `state` is untouched."""
-        first, taken = state.channel.steps, [NOTHING] * len(self.fronts)
+        first, memories, warning = state.channel.steps, state.fronts, ""
+        taken: dict[int, Taken] = {}
 
         def feed(index: int, totals: Array) -> None:
             delivery = Delivery(self.kinds[index], batch.blocks[index], fills[index], first, bits)
-            taken[index] = self.fronts[index].add(
-                state.fronts[index], delivery, self.channel.intakes[index], totals
-            )
+            adder = self.channel.intakes[index]
+            found = self.fronts[index].add(state.fronts[index], delivery, adder, totals)
+            if found is not NOTHING:
+                taken[index] = found
 
         noisy, channel = self.channel.run(state.channel, feed, batch.steps, bits)
-        evidence, memories = (
-            Evidence(noisy, batch.inputs, first, None, None, self.design),
-            state.fronts,
-        )
-        warning = ""
-        if any(each is not NOTHING for each in taken):
-            warning = max(each.warning for each in taken)
-            evidence, memories = self._with_public(evidence, taken), [each.memory for each in taken]
+        evidence = Evidence(noisy, batch.inputs, first, None, None, self.design)
+        if taken:
+            every = [taken.get(index, NOTHING) for index in range(len(self.fronts))]
+            evidence, memories = self._with_public(evidence, every), [e.memory for e in every]
+            warning = max(each.warning for each in every)
         estimate, post = self.post.run(state.post, evidence)
         if warning:  # It names the cause, which the model's own check can only guess.
             estimate = estimate._replace(alarm=warning)

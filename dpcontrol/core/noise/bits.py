@@ -41,7 +41,7 @@ class RandomBits:
     def words(self, count: int) -> NDArray[np.uint64]:
         self.used = True
         if self.generator is None:
-            return np.frombuffer(os.urandom(8 * count), dtype=np.uint64)
+            return np.frombuffer(os.urandom(8 * count), np.uint64)
         return self.generator.integers(2**64, size=count, dtype=np.uint64)
 
     def continuation(self, prefix: int) -> int:

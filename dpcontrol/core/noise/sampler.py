@@ -19,6 +19,7 @@ from .bits import RandomBits
 from .laws import QUANTILE_ERROR, Law
 
 GRID_BITS = 24  # A finer grid adds less rounding noise, but leaves more cells in doubt.
+_HALF_A_WORD = np.array(2.0**-65)  # As an array, which NumPy multiplies by sooner.
 _BLOCK = 2**14  # Samples drawn at once, few enough to stay in the processor's cache.
 
 
@@ -35,11 +36,11 @@ def add_noise(values: Array, scales: Array, bits: RandomBits, law: Law) -> Array
     """
     _, width, steps = values.shape
     noisy = np.empty((width, steps))
-    length = max(_BLOCK // width, 1)
+    length = _BLOCK // width or 1
     for first in range(0, steps, length):
         words = bits.words(min(length, steps - first) * width)
         # The lowest bit is the sign. The others start the probability of the tail, in [0, 1/2).
-        quantiles = law.quantile(words * 2.0**-65)
+        quantiles = law.quantile(words.astype(float) * _HALF_A_WORD)
         if kernels("core.noise").round_noisy(
             values, first, words, quantiles, scales, QUANTILE_ERROR, noisy
         ):

@@ -19,13 +19,13 @@ class FillsFront(Front):
 
     def add(self, memory: bool | None, delivery: Delivery, adder: Adder, totals: Array) -> Taken:
         Front.add(self, None, delivery, adder, totals)
-        kind, block, fill = delivery[:3]
-        if fill is None or memory:
+        if (fill := delivery.fill) is None or memory:
             return Taken(True) if memory else NOTHING
         if (key := fill.tobytes()) not in self._verdicts:
             self._verdicts[key] = is_wild(self._participant, fill)
         if not self._verdicts[key]:
             return NOTHING
+        kind, block = delivery[:2]
         gaps = (kind.size or 0) * block.steps - int(fold_tracks(block, kind, _Counting())[0])
         warning = (
             f"missing= filled {gaps} gaps in {kind.name} with a value that the model takes for a "

@@ -31,9 +31,13 @@ def _older(age: int, present: bool, lags: int, flows: Array, step: int) -> int:
 
 @inline
 def _absent(age: int, lags: int, flows: Array, first: int, last: int) -> int:
-    for step in range(first, min(last, first + REMEMBERED + 1)):
-        age = _older(age, False, lags, flows, step)
-    return age
+    if first == last:
+        return age
+    age = _older(age, False, lags, flows, first)
+    forgotten_at = first + age + REMEMBERED + 1
+    if first < forgotten_at < last:
+        flows[forgotten_at, AWAY, OUTSIDE] += 1
+    return max(age - (last - first - 1), -REMEMBERED - 1)
 
 
 @kernel(floats(3, True), types.int64, floats(2, True), types.int64[::1], *[floats(3)] * 3)
@@ -52,21 +56,26 @@ def form_windows(
     `flows` spans, to after it. A participant with NaN in any signal is absent.
     """
     (participants, signals, span), lags = values.shape, recent.shape[2]
-    present, whole, track = (
-        np.empty(span, np.bool_),
-        np.empty(span, np.bool_),
-        np.empty(lags + span),
-    )
+    # `present` is then narrowed to the steps that end a whole window.
+    present, track = np.empty(span, np.bool_), np.empty(lags + span)
     for row in range(participants):
         present[:] = True
         for signal in range(signals):
             for step in range(span):
                 present[step] &= not np.isnan(values[row, signal, step])
         age = _absent(ages[row], lags, flows, 0, first)
-        for step in range(span):
-            if age != (lags + 1 if present[step] else -REMEMBERED - 1):
-                age = _older(age, present[step], lags, flows, first + step)
-            whole[step] = age > lags
+        start = 0
+        while start < span:
+            end, here = start + 1, present[start]
+            while end < span and present[np.uint64(end)] == here:
+                end += 1
+            if here:
+                for step in range(start, min(end, start + lags + 1)):
+                    age = _older(age, True, lags, flows, first + step)
+                    present[step] = age > lags
+            else:
+                age = _absent(age, lags, flows, first + start, first + end)
+            start = end
         ages[row] = _absent(age, lags, flows, first + span, len(flows))
 
         for signal in range(signals):
@@ -74,10 +83,11 @@ def form_windows(
             for lag in range(lags):
                 track[lag] = recent[row, signal, lag]
             for step in range(span):
-                later[step] = min(max(values[row, signal, step], low), high) if present[step] else 0
+                value = values[row, signal, step]
+                later[step] = min(max(value, low), high) if value == value else 0.0
             for lag in range(lags + 1):
                 earlier, window = track[lags - lag :], windows[row, lag * signals + signal]
                 for step in range(span):
-                    window[step] = earlier[step] if whole[step] else 0.0
+                    window[step] = earlier[step] if present[step] else 0.0
             for lag in range(lags):
                 recent[row, signal, lag] = track[span + lag]

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.checks import Array, finite_array
-from ...data.arrays import Fault
+from ...data.arrays import Block, Fault
 from ...data.totals import Adder, add_totals, filled_floats, non_finite
+from ...data.tracks import Tracks, participant_key
 from ...queries import NonlinearQuery
 from .plain import Delivery, Front, Taken
 
@@ -39,6 +40,7 @@ class NonlinearFront(Front):
 
     def add(self, memory: Copies, delivery: Delivery, adder: Adder, totals: Array) -> Taken:
         kind, block, fill, first, _ = delivery
+        block = _in_key_order(block)
         ids = list(map(str, block.ids or ())) if memory.states.size else []
         if ids and memory.ids not in (None, ids):
             raise ValueError(
@@ -85,3 +87,12 @@ class NonlinearFront(Front):
             if not np.isfinite([*outputs[participant, :, step], *states[participant]]).all():
                 return Fault(_FAILED, participant, 0, step)
         return outputs, states
+
+
+def _in_key_order(block: Block) -> Block:
+    """The order of a table's columns must not decide whose state is whose."""
+    if block.ids is None or isinstance(block.values, Tracks):  # Tracks come in this order.
+        return block
+    ids, keys = block.ids, list(map(participant_key, block.ids))
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    return block._replace(values=block.values[order], ids=[ids[row] for row in order])
