@@ -4,6 +4,7 @@ A participant's age is the number of steps for which they have been present with
 minus the number for which they have been absent. Both stop counting where it no longer matters.
 """
 
+import numba
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
@@ -40,6 +41,43 @@ def _absent(age: int, lags: int, flows: Array, first: int, last: int) -> int:
     return max(age - (last - first - 1), -REMEMBERED - 1)
 
 
+@numba.njit
+def _find_present(readings: Array, present: NDArray[np.bool_]) -> None:
+    for step in range(len(present)):
+        present[step] = True
+    for signal in range(len(readings)):
+        own = readings[signal]
+        for step in range(len(present)):
+            present[step] &= own[step] == own[step]
+
+
+@numba.njit
+def _find_ends(present: NDArray[np.bool_], ends: NDArray[np.int64]) -> int:
+    """Where each run of presence or absence ends, without a branch. Returns their number."""
+    runs = np.uint64(0)
+    for step in range(len(present) - 1):
+        ends[runs] = step + 1
+        runs += np.uint64(present[step] != present[step + 1])
+    if not len(present):
+        return 0
+    ends[runs] = len(present)
+    return np.int64(runs) + 1
+
+
+@numba.njit
+def _clip(readings: Array, low: float, high: float, clipped: Array) -> None:
+    for step in range(len(readings)):
+        value = readings[step]
+        clipped[step] = min(max(value, low), high) if value == value else 0.0
+
+
+@numba.njit
+def _keep(track: Array, kept: NDArray[np.bool_], window: Array) -> None:
+    for step in range(len(window)):
+        value = track[step]
+        window[step] = value if kept[step] else 0.0
+
+
 @kernel(floats(3, True), types.int64, floats(2, True), types.int64[::1], *[floats(3)] * 3)
 def form_windows(
     values: Array,
@@ -57,19 +95,14 @@ def form_windows(
     """
     (participants, signals, span), lags = values.shape, recent.shape[2]
     # `present` is then narrowed to the steps that end a whole window.
-    present, track = np.empty(span, np.bool_), np.empty(lags + span)
+    present, ends = np.empty(span, np.bool_), np.empty(span, np.int64)
+    track = np.empty(lags + span)
     for row in range(participants):
-        present[:] = True
-        for signal in range(signals):
-            for step in range(span):
-                present[step] &= not np.isnan(values[row, signal, step])
+        _find_present(values[row], present)
         age = _absent(ages[row], lags, flows, 0, first)
         start = 0
-        while start < span:
-            end, here = start + 1, present[start]
-            while end < span and present[np.uint64(end)] == here:
-                end += 1
-            if here:
+        for end in ends[: _find_ends(present, ends)]:
+            if present[start]:
                 for step in range(start, min(end, start + lags + 1)):
                     age = _older(age, True, lags, flows, first + step)
                     present[step] = age > lags
@@ -82,12 +115,8 @@ def form_windows(
             low, high, later = clip[0, signal], clip[1, signal], track[lags:]
             for lag in range(lags):
                 track[lag] = recent[row, signal, lag]
-            for step in range(span):
-                value = values[row, signal, step]
-                later[step] = min(max(value, low), high) if value == value else 0.0
+            _clip(values[row, signal], low, high, later)
             for lag in range(lags + 1):
-                earlier, window = track[lags - lag :], windows[row, lag * signals + signal]
-                for step in range(span):
-                    window[step] = earlier[step] if present[step] else 0.0
+                _keep(track[lags - lag :], present, windows[row, lag * signals + signal])
             for lag in range(lags):
                 recent[row, signal, lag] = track[span + lag]
