@@ -6,6 +6,7 @@ This redraws the last figure of Le Ny and Pappas, with the mechanisms that go be
 """
 
 import argparse
+import warnings
 
 import matplotlib.pyplot as plt
 from traffic import BUDGET, mean_speed
@@ -34,7 +35,8 @@ def plot():
     axes.plot(truth.time, truth.outputs, color="black", linewidth=2.5, label="truth")
     colors = ["C3", "0.7", "C2", "C3", "C0", "C0"]
     for (name, mechanism), color in zip(mechanisms().items(), colors, strict=True):
-        released = mechanism.release(positions)
+        with warnings.catch_warnings(action="ignore", category=dpc.ModelWarning):  # As intended.
+            released = mechanism.release(positions)
         label = f"{name}: settles in {mechanism.settling_time:g} s, RMSE {mechanism.rmse:.2f} km/h"
         style = "--" if "varying" in name else "-"
         axes.plot(released.time, released.outputs, style, color=color, label=label)

@@ -28,21 +28,27 @@ def test_convergence():
 
 
 def test_swiss_meters(data_dir, tmp_path):
-    path, generator = data_dir / "swiss_households_w44.csv", np.random.default_rng(0)
-    plain, modelled = swiss_meters.main(path, tmp_path / "plot.png", runs=100, rng=generator)
-    assert plain == pytest.approx(36.9, rel=0.02)
-    assert modelled <= 25
+    path = data_dir / "swiss_households_w44.csv"
+    plain, released, smoothed = swiss_meters.main(path, tmp_path / "plot.png", rng=0)
+    assert plain == pytest.approx(36.9, rel=1e-3)
+    assert smoothed < released <= 25
 
 
 def test_ngsim_speed(data_dir, tmp_path):
-    path = data_dir / "ngsim_us101_1hz.csv"
-    spread = ngsim_speed.read_speeds(path).groupby("time")["v_Vel(m)"].mean().std()
-    assert ngsim_speed.main(path, tmp_path / "plot.png", rng=0) < spread
+    assert ngsim_speed.main(data_dir / "ngsim_us101_1hz.csv", tmp_path / "plot.png", rng=0) <= 1.15
 
 
+@pytest.mark.filterwarnings("error::dpcontrol.ModelWarning")
 def test_readme(capsys):
     readme = (Path(__file__).parents[1] / "README.md").read_text()
+    first, second = (block.split("```")[0] for block in readme.split("```python\n")[1:])
     names = {}
-    exec(readme.split("```python\n")[1].split("```")[0], names)
+    exec(first, names)
     assert "two-stage" in capsys.readouterr().out
-    assert f"| {3.6 * names['mechanism'].rmse:.2f} |" in readme
+    # Real cars start anywhere and at speed, and enter and leave.
+    far = names["positions"] + 2000 + 30 * np.arange(names["positions"].shape[1])
+    released = names["mechanism"].release(far, rng=0)
+    errors = (released.outputs - names["truth"].outputs - 30) / released.std
+    assert np.sqrt(np.mean(errors**2)) < 2
+    exec(second, names)
+    assert np.median(names["released"].std) < names["mechanism"].rmse / 2

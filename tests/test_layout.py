@@ -36,3 +36,28 @@ def test_heavy_packages_load_only_when_needed():
         [sys.executable, "-c", program], capture_output=True, text=True, cwd=PACKAGE.parent
     )
     assert result.stdout == "[]\n", result.stderr
+
+
+def test_the_manual_lists_the_files_that_the_guarantee_rests_on():
+    """They are what the assembly, the parties and `choose_clip` reach in data/ and runtime/."""
+    graph = {}
+    for parts, name in imports():
+        graph.setdefault("/".join(parts[1:]), set()).add("/".join(name.split(".")[1:]))
+    graph["runtime/fronts/presence"].add("runtime/fronts/kernels")  # Loaded by its name.
+    reached = set()
+    waiting = {"mechanism/assembly", "runtime/servers", "runtime/stream", "runtime/census"}
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting |= {
+            name for name in graph.get(module, ()) if name.startswith(("data/", "runtime/"))
+        } - reached
+
+    page = (PACKAGE.parent / "docs" / "proof.md").read_text()
+    rows = [line.split("|") for line in page.split("|---|---|---|\n")[1].splitlines()]
+    listed = {
+        f"{part}/{name}"
+        for row in rows
+        for part, cell in zip(("data", "runtime"), row[2:4], strict=True)
+        for name in cell.replace("`", "").split()
+    }
+    assert listed == reached - {"mechanism/assembly"}

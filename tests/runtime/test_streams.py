@@ -102,12 +102,14 @@ def test_a_stream_stops_at_its_horizon_also_after_resuming(budget, tmp_path):
 def test_memory_stays_constant(traffic, budget):
     stream, readings = dpc.output_perturbation(traffic, budget).stream(), np.ones(200)
     stream.step(readings)
-    tracemalloc.start()
-    for _ in range(3000):
-        stream.step(readings)
-    held = tracemalloc.get_traced_memory()[0]
-    tracemalloc.stop()
-    assert held < 3000 * 8
+    held = []
+    for _ in range(2):  # Growth shows both times, unlike what another thread allocates.
+        tracemalloc.start()
+        for _ in range(3000):
+            stream.step(readings)
+        held.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+    assert min(held) < 3000 * 8
 
 
 def test_devices_and_aggregator_make_input_perturbation(budget):
