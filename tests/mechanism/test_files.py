@@ -70,6 +70,22 @@ def test_version_1_files_open():
     np.testing.assert_allclose(resumed.step(np.ones((3, 15))), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("name", "sigma", "later"),
+    [
+        ("series", 25.455871, [17.2045, 4.7563, 27.0]),
+        ("varying", 7.461264, [0.235, 0.1289, 0.1275]),
+        ("owners", 3.730632, [8.8515, 11.0432, 13.085]),
+    ],
+)
+def test_version_2_files_open(name, sigma, later):
+    """`later` is what the seeded stream that wrote the checkpoint went on to release."""
+    mechanism = dpc.load(FIXTURES / f"{name}_v2.json")
+    assert mechanism.sigma == pytest.approx(sigma)
+    resumed = mechanism.stream(resume=FIXTURES / f"{name}_checkpoint_v2.json")
+    assert resumed.step(np.tile([5.0, 6, 7], (3, 1)))[0] == pytest.approx(later, abs=1e-4)
+
+
 def test_the_noise_is_set_afresh(saved):
     sigma = dpc.load(saved).sigma
     forge(saved, lambda document: document.update(sigma=1e-9))
