@@ -35,7 +35,7 @@ def require_distinct(ids: Sequence[Any], name: str, what: str) -> None:
     keys = list(map(participant_key, ids))
     if len(set(keys)) < len(keys):
         twice = ids[keys.index(Counter(keys).most_common(1)[0][0])]
-        raise ValueError(f"{name} has the duplicate {what} {twice!r}; keep one of them")
+        raise ValueError(f"{name} has the duplicate {what} {twice!r}; none may be repeated")
 
 
 def match_names(

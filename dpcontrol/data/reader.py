@@ -1,6 +1,6 @@
 """From the arguments of a stream's call to checked blocks, time stamps and known inputs."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Set
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import control as ct
@@ -166,6 +166,11 @@ class Reader(NamedTuple):
 def _one_step(entry: Any, kind: Kind, named: bool, may_lack: bool) -> Block | None:
     """`entry` as one step, or None if it is a block of steps."""
     signals, labels = len(kind.signals), None
+    if isinstance(entry, str | bytes | Mapping | Set):
+        raise TypeError(
+            f"{kind.name} must be an array or a list, got {type(entry).__name__}; name the "
+            "participants with ids="
+        )
     if type(entry) is not np.ndarray:
         if is_xarray(entry):
             timed = any(dim == "time" or entry[dim].dtype.kind in "Mm" for dim in entry.dims)
@@ -226,5 +231,5 @@ def _named(block: Block, ids: Any, kind: Kind) -> Block:
         )
     if any(map(is_blank, names)):
         raise ValueError("ids holds None or NaN; give each participant an id")
-    require_distinct(names, "ids", "(repeated) id")
+    require_distinct(names, "ids", "id")
     return block._replace(ids=names)

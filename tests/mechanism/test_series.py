@@ -172,3 +172,8 @@ def test_compare_shows_laplace_noise_but_the_best_is_gaussian():
         table = dpc.compare(query, budget)
         assert "Laplace" in table[1].name and table[1].rmse ** 2 == pytest.approx(2, rel=1e-4)
         assert table.best.mse == dpc.design(query, budget).mse == pytest.approx(13.918, rel=1e-4)
+
+
+def test_a_mapping_is_not_dropped_as_one_unusable_reading(budget):
+    with pytest.raises(TypeError, match="ids="):
+        dpc.design(hidden(), budget).stream().step({"a": 1.0})

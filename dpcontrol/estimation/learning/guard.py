@@ -11,7 +11,8 @@ from ...core.checks import Array
 from .series import Observations, Prediction, backward, compiled
 
 # By how much the prediction's variance may exceed what the bank says, in units of the noise's.
-SIZES = np.array([0, 0.1, 0.3, 0.8, 2, 5, 15, 60, 400])
+# The least is not 0, because a little white signal cannot be told from the noise.
+SIZES = np.array([0.01, 0.1, 0.3, 0.8, 2, 5, 15, 60, 400])
 
 
 def start(rows: int) -> Array:

@@ -10,7 +10,7 @@ from ....core.checks import Array
 from ....core.compiler.jit import floats, kernel
 
 # The chance per step that the error moves to the next size, in a steady and in a restless series.
-STEADY, RESTLESS = 1e-4, 0.04
+STEADY, RESTLESS = 3e-4, 0.04
 LEAP = 0.03  # The chance of a move to any size, relative to that of a move to the next.
 CHANGE = 3e-4  # The chance per step that a steady series turns restless, or back.
 SPIKE_RATE = 0.004  # How fast the frequency of lone spikes is learned, and forgotten.
