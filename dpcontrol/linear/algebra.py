@@ -239,11 +239,12 @@ def frequency_response(system: Matrices, angles: Array) -> NDArray[np.complex128
     state = np.zeros((len(A), len(points), B.shape[1]), dtype=complex)
     if len(A):
         T, forward, back = schur_form(A)
-        T, basis = scipy.linalg.rsf2csf(T, np.eye(len(A)), check_finite=False)
+        T, basis = scipy.linalg.schur(T, output="complex", check_finite=False)
         B, C = basis.conj().T @ (forward @ B), (C @ back) @ basis
+        flat, inverses = state.reshape(len(A), -1), 1 / (points - T.diagonal()[:, None, None])
         for row in reversed(range(len(A))):
-            coupled = np.tensordot(T[row, row + 1 :], state[row + 1 :], axes=1)
-            state[row] = (B[row] + coupled) / (points - T[row, row])
+            coupled = (T[row, row + 1 :] @ flat[row + 1 :]).reshape(state.shape[1:])
+            state[row] = (B[row] + coupled) * inverses[row]
     return np.tensordot(C, state, axes=1).transpose(1, 0, 2) + D
 
 

@@ -38,6 +38,7 @@ class Response:
                 "reduce its order, or give an FIR filter as a TransferFunction"
             )
         self._horizon = horizon
+        self._reaches: dict[int, Array] = {}
         for bits in (256, 1024, 4096):
             self._precision = bits + 2 * states
             with precision(self._precision):
@@ -149,8 +150,11 @@ class Response:
 
     def output_reach(self, steps: int) -> Array:
         """Bound the output's length, for an error of 1 in each state at every step."""
-        with precision(self._precision):
-            return self._absolute_sums(self._C.transpose() * self._C, False, steps)
+        if steps not in self._reaches:
+            with precision(self._precision):
+                weight = self._C.transpose() * self._C
+                self._reaches[steps] = self._absolute_sums(weight, False, steps)
+        return self._reaches[steps]
 
     def _absolute_sums(self, weight: arb_mat, dual: bool, steps: int) -> Array:
         """From sums of squares to sums of lengths, by Cauchy-Schwarz on each doubling."""
