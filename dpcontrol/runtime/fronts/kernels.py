@@ -52,14 +52,14 @@ def _find_present(readings: Array, present: NDArray[np.bool_]) -> None:
 
 
 @numba.njit
-def _find_ends(present: NDArray[np.bool_], ends: NDArray[np.int64]) -> int:
+def _find_ends(present: NDArray[np.bool_], ends: NDArray[np.int64]) -> np.int64:
     """Where each run of presence or absence ends, without a branch. Returns their number."""
     runs = np.uint64(0)
     for step in range(len(present) - 1):
         ends[runs] = step + 1
         runs += np.uint64(present[step] != present[step + 1])
     if not len(present):
-        return 0
+        return np.int64(0)
     ends[runs] = len(present)
     return np.int64(runs) + 1
 

@@ -83,13 +83,14 @@ class Windowing(NamedTuple):
         total.parts.append(Known(tile.ids, ages, recent))
         if not windows.size:
             return None
-        part = np.zeros((2, *windows.shape[1:]))
+        part = total.totals if span == self.steps else np.zeros((2, *windows.shape[1:]))
         if fault := add_totals(windows, self.adder, None, part):
             lag, signal = divmod(fault.signal, signals)
             return fault._replace(signal=signal, step=max(fault.step - lag, 0))
-        during = np.s_[:, :, tile.first : tile.first + span]
-        self.adder.merge(total.totals[during], part)
-        total.totals[during] = part
+        if part is not total.totals:
+            during = np.s_[:, :, tile.first : tile.first + span]
+            self.adder.merge(total.totals[during], part)
+            total.totals[during] = part
         return None
 
     def merge(self, part: Summed, total: Summed) -> None:
