@@ -49,7 +49,9 @@ def per_query(data: Any, kinds: Sequence[Kind], listed: bool) -> Sequence[Any]:
 
 def read_block(data: Any, kind: Kind, request: Request) -> Block:
     dt, may_lack, id, time, value, bins, group = request
-    tabular = type(data) is not np.ndarray and is_table(data)
+    if type(data) is np.ndarray and data.size and id is time is value is bins is group is None:
+        return Block(with_time_axis(data, kind))  # A thousand queries spend their time here.
+    tabular = is_table(data)
     if tabular and kind.hidden and bins is None:
         raise ValueError(
             f"{kind.name} is a table, and with count=None even its first and last time are "

@@ -102,6 +102,7 @@ def test_large_neighbours_cannot_amplify_a_small_change(budget, before_noise):
     assert float(change[0, 0]) == pytest.approx(2e-9, abs=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore::dpcontrol.ModelWarning")  # These are no cars.
 def test_the_order_of_participants_changes_no_bit(traffic, budget):
     generator = np.random.default_rng(0)
     data = generator.normal(size=(200, 50)) * 10.0 ** generator.integers(-9, 9, (200, 50))

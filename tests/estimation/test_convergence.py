@@ -59,11 +59,14 @@ def test_an_initial_covariance_speeds_convergence_for_free(car, traffic, budget)
     assert varying.settling_time < 15 < 60 < steady.settling_time
 
 
+@pytest.mark.filterwarnings("ignore::dpcontrol.ModelWarning")  # The start is meant to be wrong.
 @pytest.mark.parametrize(
     "designer", [dpc.input_perturbation, dpc.output_perturbation, dpc.two_stage]
 )
-def test_settling_time_is_when_a_wrong_start_has_faded(designer, traffic, budget):
-    mechanism = designer(traffic, budget)
+def test_settling_time_is_when_a_wrong_start_has_faded(designer, car, traffic, budget):
+    sure = dpc.StateQuery(car, traffic.L, private=[0], bound=100, count=200, initial_state=0)
+    mechanism = designer(sure, budget)
+    assert designer(traffic, budget).settling_time == mechanism.settling_time
     moving = np.tile(np.arange(300.0), (200, 1))
     estimate = (
         mechanism.release(moving, rng=0).outputs - mechanism.release(0 * moving, rng=0).outputs

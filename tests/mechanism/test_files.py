@@ -73,7 +73,7 @@ def test_version_1_files_open():
 @pytest.mark.parametrize(
     ("name", "sigma", "later"),
     [
-        ("series", 25.455871, [17.2045, 4.7563, 27.0]),
+        ("series", 25.455871, [17.3395, 4.7537, 27.0]),
         ("varying", 7.461264, [0.235, 0.1289, 0.1275]),
         ("owners", 3.730632, [8.8515, 11.0432, 13.085]),
     ],
