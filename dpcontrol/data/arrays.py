@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from ..core.checks import Array, is_exact, unrounded
 
+_TRUTH = {"true": 1.0, "false": 0.0}
+
 
 class Kind(NamedTuple):
     """What one query expects: `size` participants with these signals, called `name` in errors.
@@ -219,7 +221,7 @@ def usable_floats(values: NDArray[Any]) -> Array:
     cells = np.asarray(np.ma.getdata(values))
     with np.errstate(all="ignore"):
         if cells.dtype.kind in "OUST":
-            floats = np.fromiter(map(_float_or_nan, cells.flat), float, cells.size)
+            floats = np.fromiter(map(float_or_nan, cells.flat), float, cells.size)
         else:
             floats = cells.astype(float, order="C")
     floats = floats.reshape(cells.shape)
@@ -227,13 +229,13 @@ def usable_floats(values: NDArray[Any]) -> Array:
     return floats
 
 
-def _float_or_nan(item: Any) -> float:
+def float_or_nan(item: Any) -> float:
     if not isinstance(item, str | numbers.Real | Decimal | np.bool_):
         return np.nan
     try:
         return float(item)
     except (ValueError, TypeError, OverflowError):
-        return np.nan
+        return _TRUTH.get(item.strip().lower(), np.nan) if isinstance(item, str) else np.nan
 
 
 def first_fault(cause: str, refused: NDArray[np.bool_]) -> Fault:

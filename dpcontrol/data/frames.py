@@ -90,10 +90,16 @@ def to_pandas(table: Any, name: str, columns: Sequence[Hashable] | None = None) 
 
 
 def _frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame:
-    plain = [each.array if isinstance(each, pd.Series | pd.Index) else each for each in columns]
+    plain = list(map(_without_index, columns))
     frame = pd.DataFrame(dict(enumerate(plain)), copy=False)
     frame.columns = pd.Index(list(names), dtype=object, tupleize_cols=False)
     return frame
+
+
+def _without_index(column: Any) -> Any:
+    if column.dtype == object:  # Unless told, pandas would infer a type from all the rows.
+        return pd.Series(np.asarray(column), dtype=object, copy=False)
+    return column.array if isinstance(column, pd.Series | pd.Index) else column
 
 
 def _wrapped(table: Any) -> Any:
@@ -161,9 +167,19 @@ def factorized(column: Any) -> tuple[NDArray[Any], pd.Index]:
             return codes, pd.Index(np.flatnonzero(seen) + least)
     try:
         codes, labels = pd.factorize(column)
-    except (TypeError, NotImplementedError):  # Lists and the like.
-        texts = pd.Series([str(each) for each in column], dtype=object)
-        codes, labels = pd.factorize(texts.mask(np.asarray(pd.isna(column))))
+    except (TypeError, NotImplementedError, ValueError, ArithmeticError):  # Lists and the like.
+        codes, labels = pd.factorize(pd.Series(list(map(_as_label, column)), dtype=object))
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories[labels.codes]
     return codes, labels
+
+
+def _as_label(cell: Any) -> Any:
+    """Text in place of a cell that cannot be hashed. No cell changes how another is read."""
+    if isinstance(cell, str):
+        return cell.encode(errors="backslashreplace").decode()
+    try:
+        hash(cell)
+    except TypeError:
+        return str(cell)
+    return cell

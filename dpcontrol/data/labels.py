@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Kind
+from .arrays import Kind, float_or_nan
 from .tracks import participant_key
 
 NO_GROUP, UNLISTED = -1, -2
@@ -64,12 +64,20 @@ def match_names(
 
 def group_codes(names: Sequence[Any], kind: Kind) -> NDArray[np.intp]:
     """The index of each name in the query's groups, or else `NO_GROUP` or `UNLISTED`."""
-    listed = {participant_key(name): index for index, name in enumerate(kind.groups or ())}
-    codes = (
-        listed.get(participant_key(name), NO_GROUP if is_blank(name) else UNLISTED)
-        for name in names
-    )
-    return np.fromiter(codes, np.intp, len(names))
+    groups = kind.groups or ()
+    listed = {participant_key(name): index for index, name in enumerate(groups)}
+    # One stray word in a file turns everyone's 1.0, 01 or True into text, which must still match.
+    numbers = {float_or_nan(name): index for index, name in reversed(list(enumerate(groups)))}
+
+    def code(name: Any) -> int:
+        if (key := participant_key(name)) in listed:
+            return listed[key]
+        if is_blank(name):
+            return NO_GROUP
+        number = float_or_nan(name)
+        return numbers.get(number, UNLISTED) if abs(number) < 2**53 else UNLISTED
+
+    return np.fromiter(map(code, names), np.intp, len(names))
 
 
 def is_mapping(group: Any) -> bool:

@@ -32,9 +32,10 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
     axes = plt.subplots(layout="constrained")[1] if ax is None else ax
     axes.grid(alpha=0.3)
     yield axes
-    # Given explicitly, a label that starts with an underscore is not dropped.
     lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
-    axes.legend(lines, [str(line.get_label()) for line in lines])
+    # Set afterwards, a label that starts with an underscore is not dropped.
+    for text, line in zip(axes.legend(lines, ["?"] * len(lines)).get_texts(), lines, strict=True):
+        text.set_text(str(line.get_label()))
     keep_literal(axes)
     axes.title.set_parse_math(False)
 

@@ -3,8 +3,10 @@
 from collections.abc import Hashable
 from typing import Any, TypeVar
 
+import control as ct
 import numpy as np
 
+from ..core.checks import Array
 from .arrays import Block, Fault, Kind, as_array, check_type, usable_floats
 from .forms import is_table, is_xarray
 from .labels import require_distinct
@@ -35,11 +37,9 @@ def fold_readings(data: Any, folder: Folder[T], *, id: Hashable = None, value: A
         from .wide import from_wide
 
         block = from_wide(data, _ANYONE, None, False)
-    elif isinstance(data, list | tuple) and all(
-        isinstance(row, list | tuple | np.ndarray) for row in data
-    ):
+    elif isinstance(data, list | tuple) and not any(map(_has_times, data)):
         return _fold_rows(_ragged(data), folder)
-    elif hasattr(data, "shape") or (isinstance(data, list | tuple) and np.isscalar(data[0])):
+    elif hasattr(data, "shape"):
         values = as_array(data, "data")
         check_type(values, _ANYONE)
         if not values.ndim or any(length != length for length in values.shape):
@@ -52,11 +52,23 @@ def fold_readings(data: Any, folder: Folder[T], *, id: Hashable = None, value: A
     return fold_tracks(block, _ANYONE, folder) if block.steps else folder.start()
 
 
+def _has_times(track: Any) -> bool:
+    return isinstance(track, ct.TimeResponseData) or is_table(track) or is_xarray(track)
+
+
 def _ragged(tracks: Any) -> Rows:
-    floats = [usable_floats(np.ma.ravel(as_array(track, "data"))) for track in tracks]
+    """Each entry is one participant, whatever it holds."""
+    floats = list(map(_readings_in, tracks))
     who = np.repeat(np.arange(len(floats)), [len(track) for track in floats] or 0)
     values = np.concatenate([np.empty(0), *floats])
     return Rows(range(len(floats)), who, who, values[:, None]).only(~np.isnan(values))
+
+
+def _readings_in(track: Any) -> Array:
+    try:
+        return usable_floats(np.ma.ravel(as_array(track, "data")))
+    except ValueError:  # Its own parts differ in length.
+        return np.concatenate(list(map(_readings_in, track)))
 
 
 def _fold_long(table: Any, folder: Folder[T], id: Hashable, value: Any) -> T:

@@ -109,9 +109,11 @@ class Reader(NamedTuple):
         value: Any = None,
         timepts: Any = None,
         group: Any = None,
+        position: Position = None,
     ) -> Batch:
-        """The arguments of `Stream.release`."""
-        bins = None if timepts is None else read_timepts(timepts, self.dt)
+        """The arguments of `Stream.release`, for a stream that is at `position`."""
+        end = position.get("end") if isinstance(position, dict) else None
+        bins = None if timepts is None else read_timepts(timepts, self.dt).after(end)
         entries = per_query(data, self.kinds, self.listed)
         blocks = [
             read_block(entry, kind, Request(self.dt, self.may_lack, id, time, value, bins, groups))

@@ -70,7 +70,8 @@ def read_block(data: Any, kind: Kind, request: Request) -> Block:
     elif tabular:
         from .wide import from_wide
 
-        block = from_wide(data, kind, time, may_lack)
+        by_rows = dt == 1 and bins is not None and isinstance(bins.stamps, np.ndarray)
+        block = from_wide(data, kind, time, may_lack, needs_times=kind.hidden and not by_rows)
     else:
         block = from_array(data, kind)
     if group is not None:
@@ -187,9 +188,7 @@ def _on_timepts(block: Block, kind: Kind, request: Request, bins: Bins) -> Block
     times = block.stamps
     if times is None and kind.hidden and block.first_row is not None:
         # How many rows there are is private, so it cannot be compared with timepts.
-        if not isinstance(bins.stamps, np.ndarray):
-            raise ValueError(f"{kind.name} needs an index or a column of times, as timepts has")
-        times = (block.first_row + np.arange(block.steps)) * float(request.dt)
+        times = block.first_row + np.arange(block.steps, dtype=float)
     if times is None:
         if block.steps != len(bins.stamps):
             raise ValueError(

@@ -57,6 +57,7 @@ def as_block(rows: Rows, kind: Kind, stamps: Any, may_lack: bool) -> Block:
 
 
 def check_count(found: int, kind: Kind, may_lack: bool) -> None:
+    may_lack = may_lack or kind.hidden  # The device of someone who is absent must still send.
     if kind.size is not None and (found > kind.size or (found < kind.size and not may_lack)):
         cure = ", or pass missing= for those who are absent" if found < kind.size else ""
         raise ValueError(

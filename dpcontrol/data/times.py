@@ -14,7 +14,8 @@ from .stamps import DAY, grid_of, later, seconds, sort_of
 
 _OFFSET = re.compile(r"[T ]\d.*(Z|[+-]\d\d(:?\d\d)?)$")
 _PAST_MICROSECONDS = re.compile(r"(\.\d{6})\d+")
-_EDGE_BITS = 16  # Last bits by which a row may precede its step: 0.3 is below 3 * 0.1.
+_MICROSECOND = 1e-6
+_EDGE_SHARE = 2.0**-47  # Of its time, a row may precede its step: 0.3 is below 3 * 0.1.
 
 
 class Bins(NamedTuple):
@@ -30,7 +31,8 @@ class Bins(NamedTuple):
         """
         import pandas as pd
 
-        times = _native(pd.Index(column))
+        objects = getattr(column, "dtype", None) == np.dtype(object)
+        times = _native(pd.Index(column, dtype=object if objects else None, tupleize_cols=False))
         if times.dtype.kind not in "iufMm":
             times = self._read(times, hidden, name)
         elif hidden and times.dtype.kind == "f" and self.edges.dtype.kind in "Mm":
@@ -47,13 +49,25 @@ class Bins(NamedTuple):
             ticks, edges = times.asi8, _ticks(self.edges, times.unit)
         else:
             ticks, edges = np.asarray(times, dtype=float), seconds(self.edges)
-            nudge = _EDGE_BITS * np.spacing(np.abs(edges).max())
+            # Each edge moves by a rule that is the same in the next block, so no two steps overlap.
+            period = 2.0 ** np.floor(np.log2(1.5 * np.diff(edges).min()))
+            nudges = np.minimum(_EDGE_SHARE * np.maximum(np.abs(edges), period), period / 1024)
             if times.dtype == np.float32:
-                edges, nudge = np.minimum(edges, edges.astype(np.float32)), 2 * nudge
-            edges = edges - min(nudge, np.diff(seconds(self.edges)).min() / 1024)
+                edges, nudges = np.minimum(edges, edges.astype(np.float32)), 2 * nudges
+            edges = edges - nudges
         steps = np.searchsorted(edges, ticks, side="right") - 1
         steps[(steps == len(self.stamps)) | blank] = -1
         return steps, ticks
+
+    def after(self, end: float | None) -> "Bins":
+        """Without any time before `end`, in seconds, where the previous block's last step ended."""
+        first, second = seconds(self.edges[:2])
+        if end is None or not first < end < second:
+            return self
+        if isinstance(self.edges, np.ndarray):
+            return self._replace(edges=np.append(end, self.edges[1:]))
+        moved = later(self.edges[:1], np.array([end - first + _MICROSECOND]))
+        return self._replace(edges=moved.append(self.edges[1:]))
 
     def _read(self, column: Any, hidden: bool, name: str) -> Any:
         """Text and objects as times of the sort of `timepts`; null where they are none."""
@@ -95,9 +109,10 @@ def read_timepts(timepts: Any, dt: float | bool) -> Bins:
     if dt is True and len(stamps) == 1 and not isinstance(stamps, np.ndarray):
         raise ValueError("timepts needs two times to tell the length of a step, as dt=True")
     end = later_times(stamps, dt, 1)
-    return Bins(
-        stamps, np.append(stamps, end) if isinstance(end, np.ndarray) else stamps.append(end)
-    )
+    edges: Any = np.append(stamps, end) if isinstance(end, np.ndarray) else stamps.append(end)
+    if edges.dtype.kind == "M" and edges.unit == "ns":  # As float seconds, they must stay apart.
+        edges = edges - (edges.asi8 % 1000).astype("m8[ns]")
+    return Bins(stamps, edges)
 
 
 def as_stamps(column: Any, name: str, rows: NDArray[Any] | None = None) -> Any:

@@ -77,12 +77,17 @@ def _fits_double(column: NDArray[Any]) -> bool:
     return column.dtype.kind in "bf" and column.itemsize <= 8
 
 
-def from_wide(table: Any, kind: Kind, time: Hashable, may_lack: bool) -> Block:
+def from_wide(
+    table: Any, kind: Kind, time: Hashable, may_lack: bool, needs_times: bool = False
+) -> Block:
     """One row a time stamp; one column a participant, a signal, or a pair of the two.
 
-    The participants and the times are in the table's order, and the times are yet to be read.
+    The participants and the times are in the table's order, and the times are yet to be read. With
+    `needs_times`, row numbers will not do.
     """
     frame, times, first_row = split_time(table, kind.name, time, kind.signals)
+    if kind.hidden and time is None and len(frame):
+        _require_stated_times(times, kind, needs_times)
     columns, signals = frame.columns, len(kind.signals)
     labels, ids = columns.tolist(), None
     if columns.nlevels == 1 and signals == 1:
@@ -103,6 +108,17 @@ def from_wide(table: Any, kind: Kind, time: Hashable, may_lack: bool) -> Block:
             given, values = values, np.ma.masked_all((len(places), len(frame)), values.dtype)
             values[there] = given
     return Block(values.reshape(len(ids), signals, len(frame)), ids, times, None, first_row)
+
+
+def _require_stated_times(times: Any, kind: Kind, needs_times: bool) -> None:
+    """With hidden presence nothing may be guessed, as one participant could change the guess."""
+    by_name = isinstance(times, pd.Series) and times.dtype.kind not in "Mm"
+    unnamed = isinstance(times, pd.Index) and times.name is None and times.dtype.kind in "iu"
+    if by_name or (needs_times and (times is None or unnamed)):
+        raise ValueError(
+            f"with count=None, {kind.name} must say what its times are: name their column with "
+            "time=, or give it an index of dates, or a named index of times as timepts has them"
+        )
 
 
 def _pairs(labels: list[Any], kind: Kind, may_lack: bool) -> tuple[list[Any], list[int]]:
@@ -135,7 +151,7 @@ def _unpaired(kind: Kind) -> str:
 
 
 def _check_count(found: int, rows: int, kind: Kind, may_lack: bool) -> None:
-    if kind.size in (None, found) or (may_lack and found < (kind.size or 0)):
+    if kind.size in (None, found) or ((may_lack or kind.hidden) and found < (kind.size or 0)):
         return
     cure = "it looks transposed, so pass table.T" if rows == kind.size else (
         "name a column of times with time=, or the columns of a long table with id=, time=, value="

@@ -125,9 +125,9 @@ class Stream:
 
         Time stamps, if the data has them, must follow on from the previous block.
         """
-        batch = self._reader.release(
-            data, inputs, id=id, time=time, value=value, timepts=timepts, group=group
-        )
+        columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
+        position = self._state.stamp
+        batch = self._reader.release(data, inputs, timepts=timepts, position=position, **columns)
         pipeline, ((values, std, alarm), evidence) = self._pipeline, self._advance(batch)
         stamps = (
             pipeline.times(evidence.first, batch.steps) if batch.stamps is None else batch.stamps
