@@ -166,9 +166,11 @@ def factorized(column: Any) -> tuple[NDArray[Any], pd.Index]:
             codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
             return codes, pd.Index(np.flatnonzero(seen) + least)
     try:
-        codes, labels = pd.factorize(column)
+        codes, labels = pd.factorize(np.asarray(column) if column.dtype == object else column)
     except (TypeError, NotImplementedError, ValueError, ArithmeticError):  # Lists and the like.
-        codes, labels = pd.factorize(pd.Series(list(map(_as_label, column)), dtype=object))
+        codes, labels = pd.factorize(np.fromiter(map(_as_label, column), object, len(column)))
+    if isinstance(labels, np.ndarray):
+        labels = pd.Index(labels, dtype=labels.dtype, tupleize_cols=False)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories[labels.codes]
     return codes, labels

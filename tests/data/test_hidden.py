@@ -41,7 +41,9 @@ def test_a_stray_word_in_a_file(group, groups, value, stray):
 
 @pytest.mark.parametrize("column", ["t", "g", "v"])
 @pytest.mark.parametrize(
-    "cell", [None, "text", [1, 2], "\udc80", Decimal("sNaN"), 10**400], ids=ascii
+    "cell",
+    [None, "text", [1, 2], "\udc80", Decimal("sNaN"), 10**400],
+    ids=lambda cell: ascii(cell)[:20],
 )
 def test_a_stray_object(column, cell):
     usual = {"t": datetime.datetime(2024, 1, 1, 0, 10), "g": 1.0, "v": 1.0}
