@@ -36,6 +36,7 @@ _SETTLED = 0.3  # An end that moves by less than this share of the range keeps t
 _OCCUPIED = 1.0
 _BELIEVED = {"gaussian": 4.0, "laplace": 5.5}
 _BEYOND = 3.0
+_NARROWEST = 2.0**-14  # Of the readings' size. A design could not cover the rounding of much less.
 _LOW, _HIGH = 0, 1
 
 
@@ -105,7 +106,9 @@ def choose_clip(
 
     census = extremes.census(searching, _OCTAVES * per_octave, rounds, bits)
     believed = _BELIEVED["laplace" if budget.pure else "gaussian"]
-    return _Search(census, per_octave, tail, believed).narrow(within, rounds)
+    low, high = _Search(census, per_octave, tail, believed).narrow(within, rounds)
+    lacking = max(_NARROWEST * max(abs(low), abs(high)) - (high - low), 0)
+    return max(low - lacking, within[0]), min(high + lacking, within[1])
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.systems import Matrices
-from ..linear.algebra import series
+from ..linear.algebra import series, spectral_radius
 from ..linear.models import Plant
 from ..linear.modes import modes_of
 from .errors import with_kalman, with_postfilter
@@ -19,6 +19,12 @@ from .postfilter import FixedPostprocessor
 from .settling import steps_to_follow, steps_to_forget
 from .smoothing import smooth_channel
 from .watching import watcher_of
+
+_ENDLESS = 1 - 1e-6  # An error with a slower pole outlasts any release.
+_NEVER_LEARNS = (
+    "this fixed filter cannot start from an unknown state: it takes a constant or a fixed pattern "
+    "to be zero, and never learns it; give initial_state, or use dpc.two_stage"
+)
 
 
 class LinearEstimator(Smoothing):
@@ -49,12 +55,27 @@ class LinearEstimator(Smoothing):
         if estimation.trackers:
             return KalmanPostprocessor.of(estimation)
         return FixedPostprocessor(
-            estimation.complete, estimation.start, estimation.growth(), self._watcher
+            estimation.complete,
+            estimation.start,
+            estimation.growth(),
+            self._watcher,
+            _NEVER_LEARNS * self._never_learns,
         )
 
     @cached_property
     def _watcher(self) -> KalmanPostprocessor | None:
         return watcher_of(self._plants, self._prefilters, self._levels) if self._plants else None
+
+    @cached_property
+    def _starts_blind(self) -> bool:
+        return any(
+            plant.unknown_start and modes_of(plant.model).lasting.size for plant in self._plants
+        )
+
+    @cached_property
+    def _never_learns(self) -> bool:
+        errors = (group.system for group in self.estimation.groups)
+        return self._starts_blind and max(spectral_radius(each.A) for each in errors) > _ENDLESS
 
     @property
     def caveats(self) -> list[str]:
@@ -62,9 +83,10 @@ class LinearEstimator(Smoothing):
             return []
         applying = {
             "this filter cannot start from an unknown state: it takes the modes that are not "
-            "stable to start at zero, so give initial_state or discard the settling time": any(
-                plant.unknown_start and modes_of(plant.model).lasting.size for plant in self._plants
+            "stable to start at zero, so give initial_state or discard the settling time": (
+                self._starts_blind and not self._never_learns
             ),
+            _NEVER_LEARNS: self._never_learns,
             "releases of this design are not checked against the model": self._watcher is None,
         }
         return [caveat for caveat, applies in applying.items() if applies]

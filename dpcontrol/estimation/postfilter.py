@@ -19,7 +19,10 @@ class FixedState(NamedTuple):
 
 
 class FixedPostprocessor:
-    """Runs `system` from `initial`. A `watcher` runs beside it, only for its check of the model."""
+    """Runs `system` from `initial`. A `watcher` runs beside it, only for its check of the model.
+
+    Any `warning` is given at the first step.
+    """
 
     def __init__(
         self,
@@ -27,9 +30,10 @@ class FixedPostprocessor:
         initial: Array,
         growth: ErrorGrowth,
         watcher: Postprocessor | None = None,
+        warning: str = "",
     ) -> None:
         self.system, self._filter = system, FixedFilter(system)
-        self._growth, self._watcher = growth, watcher
+        self._growth, self._watcher, self._warning = growth, watcher, warning
         self._start = FixedState(initial, growth.start(), watcher and watcher.start())
 
     def start(self) -> FixedState:
@@ -41,6 +45,8 @@ class FixedPostprocessor:
         alarm, watching = "", None
         if self._watcher is not None:
             (_, _, alarm), watching = self._watcher.run(before.watching, evidence)
+        if self._warning and not evidence.first:
+            alarm = self._warning
         return Estimate(values, std, alarm), FixedState(state, growth, watching)
 
     def systems(self) -> Iterator[Matrices]:

@@ -18,7 +18,7 @@ REMEMBERED = 16
 # increment. ``flows[t, j, k]`` counts those who move from place j to another place k at step t.
 OUTSIDE, AWAY, WARMING, CONTRIBUTING = range(4)
 PLACES = 4
-_SCATTER_STEPS = 8  # Newcomers are at least as scattered as so many steps of noise make them.
+_SCATTER_STEPS = 8  # Newcomers are usually as scattered as so many steps of noise make them.
 _RESOLUTION = 0.01  # Of the bound: a noise level for signals whose model gives them none.
 
 
@@ -40,7 +40,7 @@ def stable_scatter(plant: Plant, noise: Array) -> Array:
 
 
 def lasting_scatter(plant: Plant, bound: float) -> Array:
-    """A factor of the least covariance of newcomers about the mean, in the lasting modes.
+    """A factor of the usual covariance of newcomers about the mean, in the lasting modes.
 
     Some modes, such as a constant, have no noise. So it also holds the error with which one
     participant's own readings would show them.

@@ -12,6 +12,7 @@ from ..data.responses import Response
 from ..estimation.interface import Estimate, Evidence, Postprocessor
 from ..linear.turnover import PLACES, sizes_after
 from .files import FilePath
+from .fronts.fills import FillsFront
 from .fronts.owners import OwnersFront
 from .halves import in_rows
 from .pipeline import Pipeline
@@ -24,8 +25,9 @@ from .tallies import MOVES, flows_from
 
 _BRIDGED_AT_ONCE = 2**12
 _DROPPED_OUT = (
-    "some devices sent nothing, which the model takes for readings of zero; if participants come "
-    'and go, give the StateQuery presence="varying"'
+    "some devices sent nothing, and this model cannot tell their readings from those of the "
+    "others, so the release is probably far off; if devices drop out, give the StateQuery "
+    'presence="varying"'
 )
 
 
@@ -34,7 +36,7 @@ class CombiningStream(Stream):
 
     def __init__(self, whole: Pipeline, wire: Wire, imputes: bool, resume: FilePath | None) -> None:
         self._wire, self._imputes = wire, imputes
-        self._fronts = whole.fronts
+        self._fronts, self._warned = whole.fronts, False
         post = _Remembering(whole.post, len(whole.kinds))
         counting = PlainSum([], 0, wire.most_steps)
         half = whole._replace(fronts=[], channel=counting, post=post, part="aggregator")
@@ -58,12 +60,14 @@ class CombiningStream(Stream):
             evidence = self._evidence(received, public, state.post.sizes)
             evidence, alarm = evidence._replace(inputs=known, first=first), ""
             if self._imputes and senders < wire.participants:
-                if senders and len(wire.senders) == 1:
-                    evidence.channel[...] *= wire.participants / senders
-                elif senders:
-                    alarm = _DROPPED_OUT
-                else:
+                front, alike = self._fronts[0], len(wire.senders) == 1
+                if not senders:
                     evidence = self._blind(state.post, evidence, first, known.shape[1])
+                elif alike:
+                    evidence.channel[...] *= wire.participants / senders
+                drift_apart = isinstance(front, FillsFront) and front.wanders
+                if senders and (drift_apart or not alike) and not self._warned:
+                    alarm, self._warned = _DROPPED_OUT, True
             post = state.post
             for start in range(self.steps, first, _BRIDGED_AT_ONCE):
                 lost = self._blind(post, evidence, start, min(first - start, _BRIDGED_AT_ONCE))

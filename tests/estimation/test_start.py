@@ -161,3 +161,12 @@ def test_hindsight_needs_what_a_release_holds(traffic, budget):
         plain.forecast(plain.release(np.ones((3, 4))), 3)
     from_values = mechanism.smooth(first.outputs)
     np.testing.assert_allclose(from_values.y, mechanism.smooth(first).y, atol=1e-4)
+
+
+def test_a_fixed_filter_that_would_never_learn_a_constant_warns(budget):
+    mechanism = dpc.output_perturbation(
+        dpc.StateQuery(ct.ss(1, [[0]], 1, [[1]], 1), 1, bound=3), budget
+    )
+    assert "never learns" in repr(mechanism)
+    with pytest.warns(dpc.ModelWarning, match="never learns"):
+        mechanism.release(np.full(10, 500.0))

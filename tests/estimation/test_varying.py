@@ -123,3 +123,24 @@ def test_more_than_max_count_are_refused(budget):
     query = dpc.StateQuery(CAR, [[0, 1]], bound=20, count=2, max_count=3, **VARYING)
     with pytest.raises(ValueError, match="max_count=3"):
         dpc.design(query, budget).release(np.zeros((4, 5)))
+
+
+def test_reports_at_every_second_step_are_named_as_the_cause(budget):
+    readings = np.where(
+        (np.arange(17)[:, None] + np.arange(100)) % 2, 20.0 * np.arange(100), np.nan
+    )
+    with pytest.warns(dpc.ModelWarning, match="steps in a row"):
+        assert np.isinf(dpc.design(QUERIES["cars"], budget).release(readings).std).all()
+
+
+def test_newcomers_who_are_far_apart_raise_no_alarm(budget):
+    query = dpc.StateQuery(CAR, [[1, 0]], bound=10, count=50, **VARYING)
+    mechanism, generator, scores = dpc.design(query, budget), np.random.default_rng(0), []
+    for _ in range(100):
+        first = generator.integers(-30, 40, (120, 1))
+        age = np.arange(40) - first
+        tracks = generator.normal(2000, 500, (120, 1)) + generator.normal(30, 3, (120, 1)) * age
+        tracks = np.where((age >= 0) & (age < 30), tracks, np.nan)
+        released = mechanism.release(tracks, rng=generator)
+        scores.append((released.outputs - np.nanmean(tracks, axis=0)) / released.std)
+    assert np.mean(np.abs(scores) < 1.96) > 0.93

@@ -177,3 +177,31 @@ def test_compare_shows_laplace_noise_but_the_best_is_gaussian():
 def test_a_mapping_is_not_dropped_as_one_unusable_reading(budget):
     with pytest.raises(TypeError, match="ids="):
         dpc.design(hidden(), budget).stream().step({"a": 1.0})
+
+
+def test_quiet_hours_may_differ_from_busy_ones():
+    present = np.tile([0] * 6 + [50] + [300] * 15 + [50, 0], 14)
+    speed, quiet = np.where(present == 300, 10.0, 17.0), present == 50
+    readings = np.where(np.arange(300)[:, None] < present, speed, np.nan)
+    query = dpc.SeriesQuery("1h", clip=(0, 25), window=2, statistic="mean", seasons=["1D"])
+    mechanism = dpc.design(query, dpc.Budget(1, 1e-5))
+    releases = [mechanism.release(readings, rng=seed) for seed in range(10)]
+    errors, std = np.array([(each.outputs - speed, each.std) for each in releases]).swapaxes(0, 1)
+    assert np.sqrt(np.mean(errors[:, quiet] ** 2)) < 1.15 * mechanism.rmse / 50
+    assert np.mean(np.abs(errors[:, quiet]) < 1.96 * std[:, quiet]) > 0.88
+
+
+def test_the_forecast_of_a_steady_series_stays_sure():
+    mechanism = dpc.design(dpc.SeriesQuery(1, bound=1, seasons=[96]), dpc.Budget(1, 1e-5))
+    ahead = mechanism.forecast(mechanism.release(np.full(2000, 50.0), rng=0), 96)
+    assert ahead.std.max() < mechanism.rmse / 2
+    assert (np.abs(ahead.outputs - 50) < 1.96 * ahead.std).all()
+
+
+@pytest.mark.parametrize("delta", [1e-5, 0])
+def test_a_clip_that_was_chosen_for_equal_readings_can_be_designed_for(delta):
+    budget = dpc.Budget(1, delta)
+    for seed in range(5):
+        clip = dpc.choose_clip(np.full((2000, 5), 7.0), budget, within=(0, 100), rng=seed)
+        mechanism = dpc.design(dpc.SeriesQuery(1, clip=clip, window=1, count=2000), budget)
+        assert mechanism.release(np.full((2000, 5), 7.0)).outputs == pytest.approx(14000, rel=0.01)

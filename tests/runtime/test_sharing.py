@@ -137,3 +137,10 @@ def test_a_design_with_servers_is_saved_and_needs_a_clip(budget, tmp_path):
         dpc.design(total(), budget, trusted=False, servers=2)
     with pytest.raises(ValueError, match="servers"):
         dpc.design(total(), budget, trusted=False, servers=1)
+
+
+def test_a_dropout_among_positions_names_varying_presence(budget):
+    query = dpc.StateQuery(CAR, [[0, 1]], bound=3, count=3, clip=WIDE)
+    mechanism = dpc.design(query, budget, trusted=False, servers=2)
+    with pytest.warns(dpc.ModelWarning, match='presence="varying"'):
+        through_servers(mechanism, shares_of(mechanism, np.ones((2, 5))))

@@ -16,11 +16,14 @@ SIZES = np.array([0.01, 0.1, 0.3, 0.8, 2, 5, 15, 60, 400])
 
 
 def start(rows: int) -> Array:
-    """The chances of each size if the series is steady, if it is restless, and of a spike."""
-    memory = np.zeros((rows, 3, len(SIZES) + 1))
-    memory[:, :2] = 0.25 / len(SIZES)
-    memory[:, :2, 0] = 0.25
-    memory[:, 2, 4:] = 1e-3
+    """The chances of each size if the series is steady, if it is restless, and of a spike.
+
+    They are kept apart for usual steps and for quiet ones.
+    """
+    memory = np.zeros((rows, 2, 3, len(SIZES) + 1))
+    memory[..., :2, :] = 0.25 / len(SIZES)
+    memory[..., :2, 0] = 0.25
+    memory[..., 2, 4:] = 1e-3
     return memory
 
 

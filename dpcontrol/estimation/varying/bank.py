@@ -10,17 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.checks import Array, finite_array, positive, real
-from ...linear.turnover import OUTSIDE, PLACES, sizes_after
+from ...linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, PLACES, sizes_after
 from ..checking import alarm_between, check, fresh_record, record_from
 from ..interface import Estimate, Evidence
 from ..tracking import Belief, track
 from ..tracking.belief import next_review
 from .population import Population, Traffic
 
-# Multiples of the least scatter. More of them cost time until the channel has ruled them out.
-_SCATTERS = (1.0, 6.0, 40.0, 1e3, 1e5)
-_DOUBT = 1.5  # A guess starts with the weight scatter ** -_DOUBT, so no wide one inflates `std`.
-_RULED_OUT = 30.0  # So far behind the best in log-likelihood, a guess is dropped.
+# Multiples of the usual scatter. More of them cost time until the channel has ruled them out.
+_SCATTERS = (1.0, 0.2, 5.0, 25.0, 125.0, 625.0, 1e4, 1e6)
+# A guess starts with the weight scatter ** -_DOUBT. Less widens `std` at the start, and more leaves
+# it too narrow for longer where newcomers differ widely.
+_DOUBT = 0.4
+_RULED_OUT = 20.0  # So far behind the best in log-likelihood, a guess is dropped.
+_CHOOSING = 10  # Steps in which a surprise tells the guesses apart, and is not held against them.
+_NO_INCREMENTS = (
+    "no participant has yet been present for enough steps in a row to show what is asked for; give "
+    "the model the period at which participants report, or bin their rows with timepts="
+)
+_PATIENCE = 64  # Steps after which that is said.
 _ENTRIES_AT_ONCE = 2**18  # Of the steps' matrices.
 
 
@@ -67,13 +75,18 @@ class Bank:
         if not before.followed:
             flows, sizes = list(map(_all_new, sizes, flows)), [0 * each for each in sizes]
         values, variance = np.empty((2, self.population.outputs, signals.shape[1]))
+        alarm = ""
         for span in self.spans(evidence.first, signals.shape[1]):
             traffic = self.population.traffic(sizes, [each[span] for each in flows])
             first, sizes = evidence.first + span.start, [each[-1] for each in traffic.sizes]
             guesses, reports, scores = self._follow(guesses, traffic, signals[:, span])
             values[:, span], variance[:, span], best = _mixed(reports, scores)
             best[1][:, traffic.empty] = variance[:, span][:, traffic.empty] = np.inf
+            if len(guesses) > 1:
+                best[1][:, : max(_CHOOSING - first, 0)] = np.inf
             check(record, best[3], best[1:3], first)
+            if evidence.first + span.stop == _PATIENCE and _is_starved(guesses[0], sizes):
+                alarm = _NO_INCREMENTS
             if evidence.first + span.stop == next_review(first):
                 least = max(guess.score for guess in guesses) - _RULED_OUT
                 guesses = [
@@ -81,7 +94,9 @@ class Bank:
                     for guess in guesses
                     if not guess.score < least
                 ]
-        estimate = Estimate(values, np.sqrt(variance), alarm_between(before.record, record))
+        estimate = Estimate(
+            values, np.sqrt(variance), alarm or alarm_between(before.record, record)
+        )
         return estimate, BankState(guesses, sizes, record)
 
     def _follow(
@@ -143,6 +158,11 @@ def with_constant(evidence: Evidence) -> Array:
     return np.vstack([evidence.channel, evidence.inputs, np.ones(evidence.channel.shape[1])])
 
 
+def _is_starved(guess: Guess, sizes: list[Array]) -> bool:
+    numbers = np.sum(sizes, axis=0)
+    return bool(guess.belief.diffuse and numbers[AWAY] and not numbers[CONTRIBUTING])
+
+
 def _all_new(sizes: Array, flows: Array) -> Array:
     """The same numbers in each place, if everyone had arrived at the first step."""
     restarted = flows.copy()
@@ -152,11 +172,13 @@ def _all_new(sizes: Array, flows: Array) -> Array:
 
 
 def _mixed(reports: Array, scores: Array) -> tuple[Array, Array, Array]:
-    """The mean and the variance of the guesses' mixture, and each step's best report."""
+    """The guesses' mean estimate, their mean deviation squared, and each step's best report."""
     if len(reports) == 1:
         return reports[0, 0], reports[0, 1], reports[0]
     best = np.take_along_axis(reports, scores.argmax(axis=0)[None, None, None], axis=0)[0]
     weights = np.exp(np.maximum(scores - scores.max(axis=0), -4 * _RULED_OUT))[:, None]
     weights /= sum(weights)
     mean = best[0] + sum(weights * (reports[:, 0] - best[0]))
-    return mean, np.sum(weights * (reports[:, 1] + (reports[:, 0] - mean) ** 2), axis=0), best
+    # The mixture's own variance would be swamped by wide guesses too unlikely to matter to a band.
+    deviations = np.sqrt(reports[:, 1] + (reports[:, 0] - mean) ** 2)
+    return mean, np.sum(weights * deviations, axis=0) ** 2, best

@@ -41,7 +41,7 @@ class Cohort(NamedTuple):
 
 
 def as_newcomer(participant: Plant, bound: float) -> Plant:
-    """With the least scatter about the others as its covariance, if its start is unknown."""
+    """With the usual scatter about the others as its covariance, if its start is unknown."""
     if not participant.unknown_start:
         return participant
     factor = lasting_scatter(participant, bound)

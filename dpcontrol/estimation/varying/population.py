@@ -89,7 +89,7 @@ class Population:
         return Traffic(flows, sizes, drive, covariance, L, empty)
 
     def dynamics(self, traffic: Traffic, scatter: float, spreads: Sequence[Array]) -> Dynamics:
-        """The model if newcomers have so many times the least `scatter`. Updates `spreads`."""
+        """The model if newcomers have so many times the usual `scatter`. Updates `spreads`."""
         A, Q = np.zeros((2, len(traffic.empty), self.states, self.states))
         if scatter not in self._matrices:
             self._matrices[scatter] = [_matrices(cohort, scatter) for cohort in self.cohorts]

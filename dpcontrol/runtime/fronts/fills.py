@@ -1,11 +1,13 @@
 """The front of a fixed population with a model, which says when a filled gap will mislead it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...core.checks import Array
 from ...data.totals import Adder
 from ...data.tracks import Tile, fold_tracks
-from ...linear.fills import is_wild
+from ...linear.fills import is_wild, wandering
 from ...linear.models import Plant
 from .plain import NOTHING, Delivery, Front, Taken
 
@@ -16,6 +18,11 @@ class FillsFront(Front):
     def __init__(self, participant: Plant) -> None:
         self._participant = participant
         self._verdicts: dict[bytes, bool] = {}
+
+    @cached_property
+    def wanders(self) -> bool:
+        """Whether participants' readings can be any distance apart."""
+        return bool(wandering(self._participant.model).any())
 
     def add(self, memory: bool | None, delivery: Delivery, adder: Adder, totals: Array) -> Taken:
         Front.add(self, None, delivery, adder, totals)

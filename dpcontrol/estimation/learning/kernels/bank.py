@@ -208,7 +208,7 @@ def predict(
             else:
                 _advance(memory, decays, shocks, drives, unit)
             _collapse(memory, cross, moments)
-            switch = SWITCH_LATE + SWITCH_EARLY / (first + t + 10)
+            switch = SWITCH_LATE + SWITCH_EARLY / (first + t + 10) if noise < math.inf else 0.0
             _interact(memory, cross, moments, prior, switch, means)
             _project(memory, shows, cross, means, variances)
             mean = variance = 0.0
@@ -218,6 +218,14 @@ def predict(
             for k in range(count):
                 variance += memory[WEIGHT, k] * (variances[k] + (means[k] - mean) ** 2)
                 sound &= variances[k] >= 0 and memory[WEIGHT, k] > 0
+            if noise == math.inf:
+                # Far ahead, wild candidates that are far too unlikely to matter to a 95% band would
+                # swamp the variance. So a forecast averages the deviations.
+                deviation = 0.0
+                for k in range(count):
+                    spread = max(variances[k], 0.0) + (means[k] - mean) ** 2
+                    deviation += memory[WEIGHT, k] * math.sqrt(spread)
+                variance = deviation**2
             if noise < math.inf and not (sound and variance + (value - mean) ** 2 < LOST * noise):
                 _restart(memory, prior, initial, value, 1e-6 * LOST * noise)
                 _project(memory, shows, cross, means, variances)

@@ -15,6 +15,10 @@ LEAP = 0.03  # The chance of a move to any size, relative to that of a move to t
 CHANGE = 3e-4  # The chance per step that a steady series turns restless, or back.
 SPIKE_RATE = 0.004  # How fast the frequency of lone spikes is learned, and forgotten.
 RARE = 3e-5  # The least frequency of spikes of each size. More costs accuracy on calm series.
+# Steps that are so many times noisier than usual, as a mean's are when few are present, have a
+# chain of their own: the models learn little from them, and quiet roads are not like busy ones.
+# Their sizes are in units of their own noise, up to a variance that suits a mean between -1 and 1.
+QUIET, QUIET_UNIT = 3.0, 0.05
 
 helper = numba.njit(error_model="numpy")
 
@@ -75,7 +79,7 @@ def _move(memory: Array, scratch: Array) -> None:
 _ROWS = floats(2, readonly=True)
 
 
-@kernel(floats(1, readonly=True), types.boolean, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(3))
+@kernel(floats(1, readonly=True), types.boolean, _ROWS, _ROWS, _ROWS, _ROWS, floats(4), floats(3))
 def weigh(
     sizes: Array,
     heavy_tails: bool,
@@ -91,12 +95,13 @@ def weigh(
     density, mean, variance = np.empty(count), np.empty(count), np.empty(count)
     chance, spiked = np.empty(count), np.empty(count)
     for row in range(len(errors)):
-        memory = memories[row]
-        spikes = memory[2]
         for t in range(errors.shape[1]):
-            error, noise = errors[row, t], noises[row, t]
+            error, noise, unit = errors[row, t], noises[row, t], units[row, t]
+            is_quiet = noise > QUIET * unit
+            memory = memories[row, int(is_quiet)]
+            spikes, unit = memory[2], min(noise, QUIET_UNIT) if is_quiet else unit
             for i in range(count - 1):
-                prior = variances[row, t] + sizes[i] * units[row, t]
+                prior = variances[row, t] + sizes[i] * unit
                 if heavy_tails:
                     density[i], mean[i], variance[i] = _laplace(error, prior, noise)
                 else:
