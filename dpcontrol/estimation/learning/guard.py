@@ -45,3 +45,9 @@ def both_ways(seen: Observations, prediction: Prediction, heavy_tails: bool) -> 
     back = run(start(rows), seen.reversed(), prediction.reversed(), heavy_tails)
     other, spread = map(backward, back)
     return (mean + other) / 2, (variance + spread) / 2 + (mean - other) ** 2 / 4
+
+
+def usual_excess(memory: Array) -> Array:
+    """The size that predictions have lately missed by, as (rows, 1), from its mean deviation."""
+    chances = memory[:, 0, :2].sum(axis=1)
+    return (chances @ np.sqrt(np.append(SIZES, SIZES[-1])))[:, None] ** 2

@@ -85,7 +85,8 @@ class Tracker:
         for k, season in enumerate(self._seasons):
             shape += season.extend(memory[f"season{k}"], first, shape.shape[1])
         mean, variance, white = self._predict(copied(memory), first, unseen, shape, common)
-        return mean + shape, variance + white, shape
+        unexplained = np.maximum(white, guard.usual_excess(memory["guard"]) * unseen.unit)
+        return mean + shape, variance + unexplained, shape
 
     def _predict(
         self, memory: Memory, first: int, rest: Observations, shape: Array, common: Common | None

@@ -23,6 +23,7 @@ _SCATTERS = (1.0, 0.2, 5.0, 25.0, 125.0, 625.0, 1e4, 1e6)
 # it too narrow for longer where newcomers differ widely.
 _DOUBT = 0.4
 _RULED_OUT = 20.0  # So far behind the best in log-likelihood, a guess is dropped.
+_LEARNING = 1024  # After so many steps that lead shrinks, or close guesses would run for ever.
 _CHOOSING = 10  # Steps in which a surprise tells the guesses apart, and is not held against them.
 _NO_INCREMENTS = (
     "no participant has yet been present for enough steps in a row to show what is asked for; give "
@@ -81,14 +82,14 @@ class Bank:
             first, sizes = evidence.first + span.start, [each[-1] for each in traffic.sizes]
             guesses, reports, scores = self._follow(guesses, traffic, signals[:, span])
             values[:, span], variance[:, span], best = _mixed(reports, scores)
-            best[1][:, traffic.empty] = variance[:, span][:, traffic.empty] = np.inf
-            if len(guesses) > 1:
-                best[1][:, : max(_CHOOSING - first, 0)] = np.inf
+            variance[:, span][:, traffic.empty] = np.inf
+            best[1][:, self._unchecked(traffic, first, len(guesses) > 1)] = np.inf
             check(record, best[3], best[1:3], first)
             if evidence.first + span.stop == _PATIENCE and _is_starved(guesses[0], sizes):
                 alarm = _NO_INCREMENTS
             if evidence.first + span.stop == next_review(first):
-                least = max(guess.score for guess in guesses) - _RULED_OUT
+                lead = _RULED_OUT * min(1, _LEARNING / next_review(first))
+                least = max(guess.score for guess in guesses) - lead
                 guesses = [
                     guess._replace(belief=guess.belief.merged())
                     for guess in guesses
@@ -98,6 +99,16 @@ class Bank:
             values, np.sqrt(variance), alarm or alarm_between(before.record, record)
         )
         return estimate, BankState(guesses, sizes, record)
+
+    def _unchecked(self, traffic: Traffic, first: int, choosing: bool) -> Array:
+        """The steps from `first` on whose surprises are not held against the model."""
+        skipped = traffic.empty.copy()
+        skipped[: max(_CHOOSING - first, 0) if choosing else 0] = True
+        for cohort, moves in zip(self.population.cohorts, traffic.flows, strict=True):
+            if not cohort.lags and cohort.scatter.any():
+                # The channel then jumps by the scatter itself, of which the model says nothing.
+                skipped |= moves.any(axis=(1, 2))
+        return skipped
 
     def _follow(
         self, guesses: list[Guess], traffic: Traffic, signals: Array
