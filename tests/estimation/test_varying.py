@@ -65,7 +65,7 @@ def test_the_bands_and_the_prediction_are_true(name, designer, budget):
     assert known[..., 5:].mean() > 0.99
     assert np.mean((np.abs(errors) < 1.96 * np.array(stds))[known]) == pytest.approx(0.95, abs=0.02)
     rmse = np.sqrt(np.nanmean(np.sum(np.square(errors), axis=1)[:, 100:]))
-    assert rmse == pytest.approx(mechanism.rmse, rel=0.1)
+    assert rmse == pytest.approx(mechanism.rmse, rel=0.1) and mechanism.lower_bound is None
 
 
 @pytest.mark.parametrize("name", ["cars", "clipped sum", "positions too"])

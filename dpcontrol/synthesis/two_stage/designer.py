@@ -14,6 +14,7 @@ from ...core.shares import checked_servers
 from ...mechanism import Mechanism
 from ...progress import Progress
 from ...queries import Queries, SeriesQuery, StateQuery, as_queries
+from ...queries.lists import presence_varies
 from ..perturbation import checked_predictor, input_perturbation
 from ..series import series_mechanism
 from ..solvers import choose_solver
@@ -63,7 +64,7 @@ def two_stage(
     -------
     Mechanism
         No static mixing has an error below its `Mechanism.lower_bound`, which is None if rounding
-        left no bound.
+        left no bound, or if presence varies.
 
     Raises
     ------
@@ -107,6 +108,8 @@ def two_stage(
                 "two_stage broke down numerically; choose units that bring the entries of the "
                 "queries closer to 1, or use dpc.input_perturbation"
             ) from None
+        if presence_varies(listed):  # The bound is for a population in which no one comes or goes.
+            proposal = proposal._replace(lower_bound=0.0)
         progress.update("certifying the design")
         best = _first_as_promised(proposal, certify)
         if servers is not None:  # There is nothing to fall back on, so let a refusal be seen.
