@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.budget import Budget, checked_budget
-from ..core.checks import Array, real
-from ..core.composition import budget_within, cost_of, pure_budget_within
+from ..core.checks import Array, finite_range
+from ..core.composition import budget_within, cost_of
 from ..core.noise.bits import RandomBits, Seed
 from ..runtime.census import TAILS, Census, Extremes, Measure
 
@@ -86,7 +86,10 @@ def choose_clip(
     >>> 15 < low < 21 and 29 < high < 35
     True
     """
-    budget, within = checked_budget(budget), _checked_within(within)
+    budget = checked_budget(budget)
+    within = finite_range(
+        "within", within, "it may be very loose, but must not be taken from the data"
+    )
     bits = RandomBits.from_argument(rng)
     extremes = Extremes(data, id, value)
     counting, searching = _part(budget, _COUNTING_SHARE), _part(budget, 1 - _COUNTING_SHARE)
@@ -196,19 +199,5 @@ def _moved(
 
 
 def _part(budget: Budget, share: Fraction) -> Budget | None:
-    if budget.pure:
-        return pure_budget_within(share * Fraction(budget.epsilon))
-    return budget_within(share * cost_of(budget), budget.delta)
-
-
-def _checked_within(within: Any) -> tuple[float, float]:
-    try:
-        low, high = (real("within", end) for end in within)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not 0 < high - low < math.inf:
-        raise ValueError(
-            f"within must be two finite numbers (low, high) with low < high, got {within!r}; it "
-            "may be very loose, but must not be taken from the data"
-        )
-    return low, high
+    whole = Fraction(budget.epsilon) if budget.pure else cost_of(budget)
+    return budget_within(share * whole, budget)

@@ -38,6 +38,20 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def finite_range(name: str, value: Any, advice: str) -> tuple[float, float]:
+    """Return `value` as (low, high), a positive and finite distance apart."""
+    try:
+        low, high = (real(name, end) for end in value)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 < high - low < math.inf:
+        raise ValueError(
+            f"{name} must be two finite numbers (low, high) with low < high, got {value!r}; "
+            f"{advice}"
+        )
+    return low, high
+
+
 def flag(name: str, value: Any) -> bool:
     """Return `value` as a bool, so that "no" is not taken for True."""
     if not isinstance(value, bool | np.bool_):

@@ -37,7 +37,12 @@ def mu_of(cost: Fraction) -> float:
         return above((arb(cost.numerator) / cost.denominator).sqrt())
 
 
-def budget_within(cost: Fraction, delta: float) -> Budget | None:
+def budget_within(cost: Fraction, whole: Budget) -> Budget | None:
+    """The part of `whole` that `cost` pays for, or None if that is next to nothing."""
+    return _pure_within(cost) if whole.pure else _gaussian_within(cost, whole.delta)
+
+
+def _gaussian_within(cost: Fraction, delta: float) -> Budget | None:
     """A budget that costs just under `cost`, or None if that is next to nothing.
 
     It has this `delta`, unless so much noise would meet it at epsilon = 0.
@@ -58,7 +63,7 @@ def pure_limit(budget: Budget) -> Fraction:
     return Fraction(budget.epsilon) * (1 + Fraction(laplace.SLACK) / 4)
 
 
-def pure_budget_within(epsilon: Fraction) -> Budget | None:
+def _pure_within(epsilon: Fraction) -> Budget | None:
     """The largest pure budget of at most `epsilon`, or None if that is next to nothing."""
     below = float(epsilon) if float(epsilon) <= epsilon else math.nextafter(float(epsilon), 0)
     return Budget(below, 0) if below >= EPSILON_RANGE[0] else None

@@ -168,12 +168,12 @@ class Reader(NamedTuple):
 def _one_step(entry: Any, kind: Kind, named: bool, may_lack: bool) -> Block | None:
     """`entry` as one step, or None if it is a block of steps."""
     signals, labels = len(kind.signals), None
-    if isinstance(entry, str | bytes | Mapping | Set):
-        raise TypeError(
-            f"{kind.name} must be an array or a list, got {type(entry).__name__}; name the "
-            "participants with ids="
-        )
     if type(entry) is not np.ndarray:
+        if isinstance(entry, str | bytes | Mapping | Set):
+            raise TypeError(
+                f"{kind.name} must be an array or a list, got {type(entry).__name__}; name the "
+                "participants with ids="
+            )
         if is_xarray(entry):
             timed = any(dim == "time" or entry[dim].dtype.kind in "Mm" for dim in entry.dims)
             if timed or hasattr(entry, "data_vars") or entry.ndim > 2:

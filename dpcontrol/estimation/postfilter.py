@@ -87,9 +87,11 @@ def stored_system(fields: dict[str, Any], own: Matrices) -> tuple[Matrices, Arra
     return system, state.reshape(len(system.A))
 
 
-def same_system(first: Matrices, second: Matrices) -> bool:
-    """Whether two realisations differ by no more than another machine's rounding."""
-    return all(
-        a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-12 * np.abs(b).max(initial=0))
-        for a, b in zip(first, second, strict=True)
-    )
+def same_array(stored: Array, own: Array) -> bool:
+    """Whether two arrays differ by no more than another machine's rounding."""
+    floor = 1e-12 * np.abs(own).max(initial=0)
+    return stored.shape == own.shape and np.allclose(stored, own, rtol=1e-6, atol=floor)
+
+
+def same_system(stored: Matrices, own: Matrices) -> bool:
+    return all(same_array(a, b) for a, b in zip(stored, own, strict=True))

@@ -19,7 +19,6 @@ from ..core.composition import (
     cost_of,
     float_above,
     mu_of,
-    pure_budget_within,
     pure_limit,
 )
 from ..core.errors import BudgetExceededError
@@ -104,7 +103,7 @@ class Accountant(PrivacyCurve):
         """The largest budget for one more release, or None if nothing is left."""
         if not self._spent:
             return self._budget
-        return self._within(self._left())
+        return budget_within(self._left(), self._budget)
 
     def split(self, shares: int | Sequence[float]) -> list[Budget]:
         """Divide what is left among several releases. This spends nothing.
@@ -130,7 +129,7 @@ class Accountant(PrivacyCurve):
         unit = self._left() / sum(weights)
         parts = {}
         for weight in set(weights):
-            if (part := self._within(unit * weight)) is None:
+            if (part := budget_within(unit * weight, self._budget)) is None:
                 raise BudgetExceededError(f"too little is left to split: {self._status()}")
             parts[weight] = part
         return [parts[weight] for weight in weights]
@@ -168,11 +167,6 @@ class Accountant(PrivacyCurve):
         """What can still be divided. The crumbs that the parts of a split leave do not count."""
         whole = Fraction(self._budget.epsilon) if self._budget.pure else self._limit
         return whole - self._spent if whole - self._spent > whole / 10**8 else Fraction(0)
-
-    def _within(self, cost: Fraction) -> Budget | None:
-        if self._budget.pure:
-            return pure_budget_within(cost)
-        return budget_within(cost, self._budget.delta)
 
     @contextlib.contextmanager
     def _paying_for(self, mechanism: Mechanism, bits: RandomBits) -> Iterator[None]:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.adjacency import Adjacency, checked_adjacency
-from ..core.checks import Array, frozen, positive, real, whole
+from ..core.checks import Array, finite_range, frozen, positive, real, whole
 from ..core.series import Sending, WindowAdjacency
 from ..core.systems import Matrices, static
 from ..linear.frozen import Immutable
@@ -269,16 +269,8 @@ def _checked_seasons(seasons: Any, dt: float | bool) -> tuple[float, ...]:
 
 
 def _checked_range(clip: Any) -> tuple[float, float]:
-    try:
-        low, high = (real("clip", end) for end in clip)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not 0 < high - low < math.inf:
-        raise ValueError(
-            f"with a window, clip must be two finite numbers (low, high) with low < high, got "
-            f"{clip!r}; use public knowledge, or let dpc.choose_clip find them privately"
-        )
-    return low, high
+    advice = "use public knowledge, or let dpc.choose_clip find them privately"
+    return finite_range("with a window, clip", clip, advice)
 
 
 def _checked_groups(groups: Any) -> tuple[Group, ...]:

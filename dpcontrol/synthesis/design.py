@@ -176,7 +176,7 @@ class Contest:
             return "needs a delta above 0"
         if not isinstance(first, StateQuery):
             return "needs the model of a StateQuery" if name == _OPTIMAL else ""
-        if name in (_OUTPUT, _OPTIMAL) and first.presence == "varying":
+        if name in (_OUTPUT, _OPTIMAL) and presence_varies(queries):
             return "needs presence='fixed'"
         if name == _OPTIMAL and any(query.owners is not None for query in queries):
             return "does not take owners"

@@ -16,7 +16,7 @@ from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
 from ..progress import Progress
 from ..queries import Queries, Query, SeriesQuery, StateQuery, as_queries
-from ..queries.lists import SystemQuery
+from ..queries.lists import SystemQuery, presence_varies
 from .floors import least_output_noise, parts_of
 from .series import series_mechanism
 
@@ -152,7 +152,7 @@ def are_coupled(queries: Sequence[StateQuery]) -> bool:
 
 
 def require_fixed_presence(queries: Sequence[Query], what: str) -> None:
-    if isinstance(queries[0], StateQuery) and queries[0].presence == "varying":
+    if presence_varies(queries):
         raise DesignError(
             f"{what} runs a fixed filter, which cannot follow participants who enter and leave; "
             "with presence='varying' use dpc.design, dpc.two_stage or dpc.input_perturbation"

@@ -13,6 +13,7 @@ from ...core.checks import Array, finite_array, positive, real
 from ...linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, PLACES, sizes_after
 from ..checking import alarm_between, check, fresh_record, record_from
 from ..interface import Estimate, Evidence
+from ..postfilter import same_array
 from ..tracking import Belief, track
 from ..tracking.belief import next_review
 from .population import Population, Traffic
@@ -140,11 +141,10 @@ class Bank:
 
     def from_json(self, fields: dict[str, Any], steps: int) -> tuple["Bank", BankState]:
         """If this machine chose other coordinates for the states, the filter starts afresh."""
-        start, own = self.start(), self._coordinates()
+        start = self.start()
         sizes = list(finite_array("sizes", fields["sizes"]).reshape(len(start.sizes), PLACES))
         record = record_from(fields["check"], self.population.outputs)
-        stored = finite_array("coordinates", fields["coordinates"])
-        if stored.shape != own.shape or not np.allclose(stored, own, 1e-6, 1e-12 * abs(own).max()):
+        if not same_array(finite_array("coordinates", fields["coordinates"]), self._coordinates()):
             return self, BankState(start.guesses, sizes, record, followed=False)
         guesses = [self._guess_from(entry) for entry in fields["guesses"]]
         if not guesses:

@@ -23,9 +23,9 @@ class VaryingEstimator(Smoothing):
         self.postprocessor, self._population = Bank(population, predictor), population
         self.postfilter, self.settling_steps = steady.postfilter, steady.settling_steps
         self.caveats = [f"that is if each stays for about {STAY} steps; std follows who is there"]
-        self.mse = self._predicted_error(*steady.postfilter.D.shape)
+        self.mse = self._predicted_error(steady.postfilter.D.shape[1])
 
-    def _predicted_error(self, outputs: int, width: int) -> float:
+    def _predicted_error(self, width: int) -> float:
         bank, cohorts = self.postprocessor, self._population.cohorts
         known = max(cohort.plant.Bu.shape[1] for cohort in cohorts)
         channel, inputs = np.split(np.zeros((width + known, _STEPS_TO_SETTLE)), [width])

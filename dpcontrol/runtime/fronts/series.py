@@ -15,10 +15,10 @@ from ...queries.series import SeriesQuery
 from .plain import NOTHING, Delivery, Front, Taken
 
 
-def kind_of(query: SeriesQuery, name: str = "data") -> Kind:
+def kind_of(query: SeriesQuery) -> Kind:
     """The data that `query` takes."""
     hidden, valueless = query.count is None, query.statistic == "count"
-    return Kind(name, query.count, query.signal_labels, query.groups, hidden, valueless)
+    return Kind("data", query.count, query.signal_labels, query.groups, hidden, valueless)
 
 
 class SeriesFront(Front):
