@@ -16,7 +16,7 @@ from ..linear.kalman import steady_kalman
 from ..linear.models import Model, stacked, visible_part
 from ..linear.modes import Prior
 from .errors import Estimation
-from .interface import Estimate
+from .postfilter import Estimate
 from .smoothing import Step, smooth_steps
 
 # Outputs that come from fewer channels determine each other. If they were taken as exact, their

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.compiler import kernels
+from ..core.evidence import Evidence
 from ..core.systems import Matrices, static
 from ..linear.algebra import parallel
 from .checking import alarm_between, check, fresh_record, record_from
 from .errors import Estimation
 from .fixed import ErrorGrowth, FixedFilter, Growth
-from .interface import Estimate, Evidence
-from .postfilter import FixedPostprocessor, same_system, stored_system
+from .given import FixedPostprocessor, same_system, stored_system
+from .postfilter import Estimate
 from .trackers import Tracker
 from .tracking import Belief, track
 from .tracking.belief import next_review

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from ..core.checks import Array
+from ..core.evidence import Evidence
 from ..core.systems import Matrices
 from ..progress import Progress
-from .interface import Estimate, Evidence
 from .learning import Learner, Ratio, State
+from .postfilter import Estimate, Postfilter
 
 if TYPE_CHECKING:
     from ..queries import SeriesQuery
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 _LONG = 10_000  # Values in a block, from which it may take long enough to report progress.
 
 
-class LearnedEstimator:
+class LearnedEstimator(Postfilter):
     """The channel's rows are the query's sums times `gains`, with noise of these `levels`."""
 
     def __init__(
@@ -33,16 +34,16 @@ class LearnedEstimator:
         )
         self.mse = float(np.sum((noise[:: query.sending.rows] * query.scale) ** 2))
         alone = "that of the sum with noise alone" if query.ratio else "with noise alone"
-        self.caveats = [
+        self._caveats = [
             f"that is {alone}; learning lowers it, and a release's std has the real one"
         ]
 
     @property
-    def postprocessor(self) -> "LearnedEstimator":
-        return self
+    def caveats(self) -> list[str]:
+        return self._caveats
 
     @property
-    def postfilter(self) -> NoReturn:
+    def steady_system(self) -> NoReturn:
         raise AttributeError(
             "the postfilter of a SeriesQuery is learned during each release, so it is no fixed "
             "system; identify(released) gives the model that it learned"
@@ -63,16 +64,19 @@ class LearnedEstimator:
                 values, std, state = self._learner.run(state, sums)
         return Estimate(values, std), state
 
-    def to_json(self, state: State) -> dict[str, Any]:
+    def saved(self, state: State) -> dict[str, Any]:
         return {"learned": self._learner.to_json(state)}
 
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["LearnedEstimator", State]:
+    def resumed(self, saved: Any, steps: int) -> tuple[Postfilter, State]:
+        return self.from_version_2(saved, steps)
+
+    def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple[Postfilter, State]:
         return self, self._learner.from_json(fields["learned"])
 
-    def smooth(self, evidence: Evidence) -> Estimate:
+    def smooth(self, state: State, evidence: Evidence) -> Estimate:
         return Estimate(*self._learner.smooth(evidence.channel / self._gains))
 
-    def forecast(self, evidence: Evidence, future: Array) -> Estimate:
+    def forecast_after(self, evidence: Evidence, future: Array) -> Estimate:
         return Estimate(*self._learner.forecast(evidence.channel / self._gains, future.shape[1]))
 
     def identify(self, evidence: Evidence) -> Matrices:

@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from ..core.checks import Array
+from ..core.evidence import Evidence
 from ..core.systems import Matrices
 from ..linear.algebra import series, spectral_radius
 from ..linear.models import Plant
 from ..linear.modes import modes_of
 from .errors import with_kalman, with_postfilter
 from .from_release import smooth_release
-from .interface import Estimate, Evidence, Smoothing
+from .given import FixedPostprocessor
 from .kalman import KalmanPostprocessor
-from .postfilter import FixedPostprocessor
+from .postfilter import Estimate, Unconverted
 from .settling import steps_to_follow, steps_to_forget
 from .smoothing import smooth_channel
 from .watching import watcher_of
@@ -27,7 +28,7 @@ _NEVER_LEARNS = (
 )
 
 
-class LinearEstimator(Smoothing):
+class LinearEstimator(Unconverted):
     """For the totals `plants`, if there are models, seen through `prefilters` and noise `levels`.
 
     `after` is the postfilter, "kalman" or "predictor". With `gaps`, signals may drop out.
@@ -47,7 +48,11 @@ class LinearEstimator(Smoothing):
             self.estimation = with_kalman(plants, prefilters, levels, after == "predictor", gaps)
         else:
             self.estimation = with_postfilter(plants, prefilters, after, levels)
-        self.mse, self.postfilter = self.estimation.mse(horizon), self.estimation.postfilter
+        self.mse = self.estimation.mse(horizon)
+
+    @property
+    def steady_system(self) -> Matrices:
+        return self.estimation.postfilter
 
     @cached_property
     def postprocessor(self) -> KalmanPostprocessor | FixedPostprocessor:
@@ -94,7 +99,7 @@ class LinearEstimator(Smoothing):
     def settling_steps(self) -> float:
         if self._plants:
             return steps_to_forget(self.estimation)
-        return max(steps_to_follow(series(each, self.postfilter)) for each in self._prefilters)
+        return max(steps_to_follow(series(each, self.steady_system)) for each in self._prefilters)
 
     def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
         self._require_model()

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import Array
-from .interface import Estimate, Evidence
+from ..core.evidence import Evidence
+from .postfilter import Estimate
 
 
 class PassOn:
@@ -23,8 +24,8 @@ class PassOn:
             values = np.where(evidence.gaps.any(axis=0), np.nan, values)
         return Estimate(values, self._std), None
 
-    def to_json(self, state: None) -> dict[str, Any]:
+    def saved(self, state: None) -> dict[str, Any]:
         return {}
 
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["PassOn", None]:
+    def resumed(self, fields: dict[str, Any], steps: int) -> tuple["PassOn", None]:
         return self, None

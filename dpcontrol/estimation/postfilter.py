@@ -1,97 +1,154 @@
-"""A postfilter that was given as a system."""
+"""The interface of all that follows the noise."""
 
-import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
-
-from ..core.checks import Array, finite_array
-from ..core.systems import Matrices, checked_matrices
-from .fixed import ErrorGrowth, FixedFilter, Growth
-from .interface import Estimate, Evidence, Postprocessor
+from ..core.checks import Array
+from ..core.evidence import Evidence
+from ..core.serial import decode, encode
+from ..core.systems import Matrices
 
 
-class FixedState(NamedTuple):
-    state: Array
-    growth: Growth
-    watching: Any
+class Estimate(NamedTuple):
+    """(outputs, time) values and their standard errors, which are (outputs, 1) if constant.
 
-
-class FixedPostprocessor:
-    """Runs `system` from `initial`. A `watcher` runs beside it, only for its check of the model.
-
-    Any `warning` is given at the first step.
+    `alarm` says what is wrong, if this block is the first to contradict the model.
     """
 
-    def __init__(
-        self,
-        system: Matrices,
-        initial: Array,
-        growth: ErrorGrowth,
-        watcher: Postprocessor | None = None,
-        warning: str = "",
-    ) -> None:
-        self.system, self._filter = system, FixedFilter(system)
-        self._growth, self._watcher, self._warning = growth, watcher, warning
-        self._start = FixedState(initial, growth.start(), watcher and watcher.start())
-
-    def start(self) -> FixedState:
-        return self._start
-
-    def run(self, before: FixedState, evidence: Evidence) -> tuple[Estimate, FixedState]:
-        values, state = self._filter.run(before.state, evidence.signals)
-        std, growth = self._growth.run(before.growth, values.shape[1])
-        alarm, watching = "", None
-        if self._watcher is not None:
-            (_, _, alarm), watching = self._watcher.run(before.watching, evidence)
-        if self._warning and not evidence.first:
-            alarm = self._warning
-        return Estimate(values, std, alarm), FixedState(state, growth, watching)
-
-    def systems(self) -> Iterator[Matrices]:
-        return itertools.repeat(self.system)
-
-    def to_json(self, state: FixedState) -> dict[str, Any]:
-        """The system goes with its state, whose coordinates may differ on another machine."""
-        return {
-            "postprocessor": self.system._asdict(),
-            "postprocessor_state": state.state,
-            "transients": [],
-            "watcher": self._watcher and self._watcher.to_json(state.watching),
-        }
-
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple[Postprocessor, FixedState]:
-        system, state = stored_system(fields, self.system)
-        watcher = watching = None
-        if self._watcher is not None and fields.get("watcher"):
-            watcher, watching = self._watcher.from_json(fields["watcher"], steps)
-        post = FixedPostprocessor(system, state, self._growth, watcher)
-        return post, FixedState(state, self._growth.start(steps), watching)
+    values: Array
+    std: Array
+    alarm: str = ""
 
 
-def matrices_from(entry: dict[str, Any]) -> Matrices:
-    """A system from JSON, which keeps no shape for an empty matrix."""
-    A, B, C, D = (finite_array(letter, entry[letter]) for letter in "ABCD")
-    if not len(A):
-        A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-    return Matrices(A, B, C, D)
+class Postfilter(ABC):
+    """From the noisy channel to estimates. It never sees a reading, so it needs no proof.
+
+    A new one needs `State`, `mse`, `start` and `run`. No method changes a state that it is given,
+    so a caller may keep an old state and run from it again.
+
+    Attributes
+    ----------
+    State : type
+        A named tuple that `core.serial` can write.
+    mse : float
+        The predicted steady-state error, summed over the outputs.
+    """
+
+    State: ClassVar[Any] = None
+    mse: float
+
+    @abstractmethod
+    def start(self) -> Any:
+        """The state before the first step."""
+
+    @abstractmethod
+    def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]:
+        """The estimates of a block, and the state after it.
+
+        The result must not depend on how the steps are split into blocks. At a step that is
+        `lost`, the estimate is a prediction, and nothing is learned.
+        """
+
+    def forecast(self, state: Any, future: Evidence) -> Estimate:
+        """Predictions from `state`, for a `future` in which every step is `lost`."""
+        return self.run(state, future)[0]
+
+    def smooth(self, state: Any, evidence: Evidence) -> Estimate:
+        """Estimates of a block from all its steps, given the `state` before it."""
+        raise ValueError("smoothing needs a SeriesQuery, or a model and a mechanism that tracks it")
+
+    def innovations(self, state: Any, evidence: Evidence) -> Array:
+        """What was not expected of the channel, (rows, time), given the `state` before it.
+
+        Under the model it is unit white noise. It is NaN where nothing was measured, or where
+        nothing could yet be expected.
+        """
+        raise ValueError("innovations need a SeriesQuery, or a model that says what to expect")
+
+    def covariance(self, state: Any, evidence: Evidence) -> Array:
+        """The (outputs, outputs, time) covariance of the errors of `run`."""
+        raise NotImplementedError
+
+    @property
+    def caveats(self) -> Sequence[str]:
+        """What a reader of the predicted error must know."""
+        return ()
+
+    @property
+    def steady_system(self) -> Matrices:
+        """The linear system from the channel to the estimates, once it has settled."""
+        raise AttributeError("this mechanism's postfilter is no fixed linear system")
+
+    def settling_steps(self) -> float:
+        """The steps until a wrong start has faded to 2%."""
+        return 0.0
+
+    def saved(self, state: Any) -> Any:
+        """`state` as JSON values, for a checkpoint or a journal."""
+        return encode(state)
+
+    def resumed(self, saved: Any, steps: int) -> tuple["Postfilter", Any]:
+        """The postfilter that goes on from what was `saved` after `steps` steps, and its state.
+
+        That is this one, unless the state is in coordinates that another machine chose.
+        """
+        return self, decode(self.State, saved)
+
+    def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple["Postfilter", Any]:
+        """As `resumed`, from the fields of a checkpoint of format version 1 or 2."""
+        raise ValueError("no release wrote this kind of postfilter in that format")
 
 
-def stored_system(fields: dict[str, Any], own: Matrices) -> tuple[Matrices, Array]:
-    """A checkpoint's postprocessor and its state."""
-    system = checked_matrices(matrices_from(fields["postprocessor"]), "postprocessor")
-    if system.D.shape != own.D.shape:
-        raise ValueError("its postprocessor does not fit the mechanism")
-    state = finite_array("postprocessor_state", fields["postprocessor_state"])
-    return system, state.reshape(len(system.A))
+class Postprocessor(Protocol):
+    def start(self) -> Any: ...
+
+    def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]: ...
+
+    def to_json(self, state: Any) -> dict[str, Any]: ...
+
+    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["Postprocessor", Any]: ...
 
 
-def same_array(stored: Array, own: Array) -> bool:
-    """Whether two arrays differ by no more than another machine's rounding."""
-    floor = 1e-12 * np.abs(own).max(initial=0)
-    return stored.shape == own.shape and np.allclose(stored, own, rtol=1e-6, atol=floor)
+class Unconverted(Postfilter):
+    """Runs a `postprocessor` that has yet to become a `Postfilter` itself."""
+
+    postprocessor: Any
+
+    def start(self) -> Any:
+        return self.postprocessor.start()
+
+    def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]:
+        return self.postprocessor.run(state, evidence)
+
+    def saved(self, state: Any) -> Any:
+        return self.postprocessor.to_json(state)
+
+    def resumed(self, saved: Any, steps: int) -> tuple[Postfilter, Any]:
+        twin = object.__new__(type(self))
+        postprocessor, state = self.postprocessor.from_json(saved, steps)
+        vars(twin).update(vars(self), postprocessor=postprocessor)
+        return twin, state
+
+    def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple[Postfilter, Any]:
+        return self.resumed(fields, steps)
+
+    def smooth(self, state: Any, evidence: Evidence) -> Estimate:
+        _require_from_start(evidence)
+        return self._smooth_and_go_on(evidence, evidence.inputs[:, :0])
+
+    def forecast_after(self, evidence: Evidence, future: Array) -> Estimate:
+        _require_from_start(evidence)
+        values, std, _ = self._smooth_and_go_on(evidence, future)
+        return Estimate(values[:, -future.shape[1] :], std[:, -future.shape[1] :])
+
+    def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
+        raise NotImplementedError
 
 
-def same_system(stored: Matrices, own: Matrices) -> bool:
-    return all(same_array(a, b) for a, b in zip(stored, own, strict=True))
+def _require_from_start(evidence: Evidence) -> None:
+    if evidence.first:
+        raise ValueError(
+            f"released starts at step {evidence.first}, but the model's start is known only "
+            "for step 0; give the stream's first block, or a whole release"
+        )

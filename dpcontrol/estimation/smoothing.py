@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.checks import Array
+from ..core.evidence import Evidence
 from ..linear.algebra import narrowed
 from ..linear.kalman import whitener
 from ..linear.modes import Prior, without_cancelled
 from .errors import ErrorGroup
-from .interface import Estimate, Evidence
+from .postfilter import Estimate
 from .tracking import Dynamics
 
 _UNRESOLVED = 1e-10  # A direction of the start that shows less than this is taken as not seen.

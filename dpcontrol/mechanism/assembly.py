@@ -14,9 +14,9 @@ from ..core.presence import Windows, on_windows
 from ..core.shares import SharedChannel
 from ..core.systems import Matrices, static
 from ..data.arrays import Kind
-from ..estimation.interface import Estimator
 from ..estimation.learned import LearnedEstimator
 from ..estimation.linear import LinearEstimator
+from ..estimation.postfilter import Postfilter
 from ..estimation.varying import Cohort, Population, VaryingEstimator, as_newcomer, cohort_of
 from ..linear.increments import cancelling_taps
 from ..linear.models import filtered, total_of, with_measurement_noise
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 class Assembly(NamedTuple):
     channel: Channel
-    estimator: Estimator
+    estimator: Postfilter
     fronts: list[Front]
     kinds: list[Kind]
 

@@ -6,25 +6,26 @@ import control as ct
 import numpy as np
 
 from ..core.checks import finite_array
+from ..core.evidence import Evidence
 from ..data.inputs import read_inputs
 from ..data.responses import Response, later_times, response
-from ..estimation.interface import Estimate, Estimator, Evidence
 from ..estimation.learned import LearnedEstimator
 from ..estimation.linear import LinearEstimator
+from ..estimation.postfilter import Estimate, Postfilter
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
 
 _MOST_AHEAD = 10**7
 
 
-def smoothed(pipeline: Pipeline, estimator: Estimator, released: Any, inputs: Any) -> Response:
+def smoothed(pipeline: Pipeline, estimator: Postfilter, released: Any, inputs: Any) -> Response:
     known, evidence = pipeline.input_labels, _evidence_in(released, pipeline)
     with Progress("smooth"):
         if evidence is None and isinstance(estimator, LinearEstimator):
             values = _values_in(released, pipeline)
             found = estimator.smooth_values(values, read_inputs(inputs, known, values.shape[1]))
         else:
-            found = estimator.smooth(evidence_of(released, pipeline))
+            found = estimator.smooth(None, evidence_of(released, pipeline))
     time = _times_of(released, pipeline, found)
     return response(
         time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
@@ -32,7 +33,7 @@ def smoothed(pipeline: Pipeline, estimator: Estimator, released: Any, inputs: An
 
 
 def forecast(
-    pipeline: Pipeline, estimator: Estimator, released: Any, steps: int, inputs: Any
+    pipeline: Pipeline, estimator: Postfilter, released: Any, steps: int, inputs: Any
 ) -> Response:
     if steps > _MOST_AHEAD:
         raise ValueError(f"steps must be at most {_MOST_AHEAD}, got {steps}")
@@ -42,11 +43,11 @@ def forecast(
     )
     future = read_inputs(inputs, pipeline.input_labels, steps, time)
     with Progress("forecast"):
-        values, std, _ = estimator.forecast(evidence, future)
+        values, std, _ = estimator.forecast_after(evidence, future)
     return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
 
 
-def identified(pipeline: Pipeline, estimator: Estimator, released: Any) -> ct.StateSpace:
+def identified(pipeline: Pipeline, estimator: Postfilter, released: Any) -> ct.StateSpace:
     if not isinstance(estimator, LearnedEstimator):
         raise ValueError("only the mechanism of a SeriesQuery learns a model that it can identify")
     with Progress("identify"):
@@ -66,9 +67,7 @@ def evidence_of(released: Any, pipeline: Pipeline) -> Evidence:
 
 def _evidence_in(released: Any, pipeline: Pipeline) -> Evidence | None:
     evidence = released._evidence if isinstance(released, Response) else None
-    return (
-        evidence if isinstance(evidence, Evidence) and evidence.design == pipeline.design else None
-    )
+    return evidence if evidence is not None and released._design == pipeline.design else None
 
 
 def _values_in(released: Any, pipeline: Pipeline) -> Any:

@@ -207,7 +207,7 @@ class Mechanism(Immutable, PrivacyCurve):
         Any public outputs are its last inputs. The response to a public initial state and to known
         inputs is added to its output.
         """
-        system, public = self._estimator.postfilter, public_labels(self.queries)
+        system, public = self._estimator.steady_system, public_labels(self.queries)
         inputs = channel_labels(range(system.D.shape[1] - len(public))) + public
         return FrozenStateSpace(
             system, self.dt, inputs=inputs, outputs=list(self.queries[0].labels)
@@ -456,7 +456,7 @@ class Mechanism(Immutable, PrivacyCurve):
             listed=self._listed,
             fronts=fronts,
             channel=PlainSum.side_by_side(channel) if varies and self.local else channel,
-            post=estimator.postprocessor,
+            post=estimator,
             dt=self.dt,
             labels=labels,
             title=self.name,

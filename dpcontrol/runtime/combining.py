@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.checks import Array, finite_array
+from ..core.evidence import Evidence
 from ..core.noise.bits import RandomBits
 from ..data.inputs import read_inputs
 from ..data.responses import Response
-from ..estimation.interface import Estimate, Evidence, Postprocessor
+from ..estimation.postfilter import Estimate, Postprocessor
 from ..linear.turnover import PLACES, sizes_after
 from .files import FilePath
 from .fronts.fills import FillsFront
@@ -144,11 +145,11 @@ class _Remembering:
             sizes = np.array([each[-1] for each in map(sizes_after, sizes, evidence.flows)])
         return estimate, _Memory(inner, sizes, evidence.channel[:, -1:])
 
-    def to_json(self, state: _Memory) -> dict[str, Any]:
-        return self._post.to_json(state.inner) | {"places": state.sizes, "last": state.last}
+    def saved(self, state: _Memory) -> dict[str, Any]:
+        return self._post.saved(state.inner) | {"places": state.sizes, "last": state.last}
 
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["_Remembering", _Memory]:
-        post, inner = self._post.from_json(fields, steps)
+    def resumed(self, fields: dict[str, Any], steps: int) -> tuple["_Remembering", _Memory]:
+        post, inner = self._post.resumed(fields, steps)
         sizes = finite_array("places", fields["places"]).reshape(self._queries, PLACES)
         last = fields["last"] and finite_array("last", fields["last"]).reshape(-1, 1)
         return _Remembering(post, self._queries), _Memory(inner, sizes, last)

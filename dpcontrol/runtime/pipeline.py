@@ -7,11 +7,12 @@ import numpy as np
 
 from ..core.channel import ChannelState, Feed
 from ..core.checks import Array
+from ..core.evidence import Evidence
 from ..core.noise.bits import RandomBits
 from ..data.arrays import Kind
 from ..data.reader import Batch, Position
 from ..data.totals import Adder
-from ..estimation.interface import Estimate, Evidence, Postprocessor
+from ..estimation.postfilter import Estimate, Postprocessor
 from .fronts.plain import NOTHING, Delivery, Front, Taken
 
 
@@ -90,7 +91,7 @@ class Pipeline(NamedTuple):
                 taken[index] = found
 
         noisy, channel = self.channel.run(state.channel, feed, batch.steps, bits)
-        evidence = Evidence(noisy, batch.inputs, first, None, None, self.design)
+        evidence = Evidence(noisy, batch.inputs, first)
         if taken:
             every = [taken.get(index, NOTHING) for index in range(len(self.fronts))]
             evidence, memories = self._with_public(evidence, every), [e.memory for e in every]

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..core.channel import ChannelState, Feed, require_within_horizon
 from ..core.checks import Array
+from ..core.evidence import Evidence
 from ..core.noise.bits import RandomBits
 from ..core.noise.integers import Words
 from ..core.owners import AnyOwner, Part
 from ..core.presence import Windows
 from ..core.shares import SharedChannel
 from ..data.responses import Response
-from ..estimation.interface import Estimate, Evidence
+from ..estimation.postfilter import Estimate
 from ..linear.turnover import PLACES, sizes_after
 from .halves import one_sender, senders
 from .pipeline import Pipeline
@@ -103,8 +104,8 @@ class _Tallying:
             sent[:, self._rows] = True if evidence.gaps is None else ~evidence.gaps.any(axis=0)
         return Estimate(sent, np.full((*sent.shape[:2], 1), np.inf)), place
 
-    def to_json(self, place: Array) -> dict[str, Any]:
+    def saved(self, place: Array) -> dict[str, Any]:
         return {"place": place}
 
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["_Tallying", Array]:
+    def resumed(self, fields: dict[str, Any], steps: int) -> tuple["_Tallying", Array]:
         return self, np.array(fields["place"], float).reshape(PLACES)

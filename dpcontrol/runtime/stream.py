@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..core.checks import Array
 from ..core.errors import ModelWarning
+from ..core.evidence import Evidence
 from ..core.noise.bits import RandomBits
 from ..data.reader import Batch, Data, Inputs, Reader
 from ..data.readings import fill_values
 from ..data.responses import Response, response
-from ..estimation.interface import Estimate, Evidence
+from ..estimation.postfilter import Estimate
 from .checkpoints import read_checkpoint, write_checkpoint
 from .files import FilePath
 from .fronts.nonlinear import NonlinearFront
@@ -137,6 +138,7 @@ class Stream:
         released = response(
             stamps, values, pipeline.labels, pipeline.title, std=std, evidence=evidence
         )
+        released._design = pipeline.design
         if alarm:
             warn_of(alarm, released)
         return released

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.checks import Array, finite_array, positive, real
+from ...core.evidence import Evidence
 from ...linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, PLACES, sizes_after
 from ..checking import alarm_between, check, fresh_record, record_from
-from ..interface import Estimate, Evidence
-from ..postfilter import same_array
+from ..given import same_array
+from ..postfilter import Estimate
 from ..tracking import Belief, track
 from ..tracking.belief import next_review
 from .population import Population, Traffic

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...core.checks import Array
+from ...core.evidence import Evidence
+from ...core.systems import Matrices
 from ...linear.turnover import CONTRIBUTING, OUTSIDE, PLACES, STAY, WARMING
-from ..interface import Estimate, Estimator, Evidence, Smoothing
+from ..postfilter import Estimate, Postfilter, Unconverted
 from ..smoothing import Step, smooth_steps
 from .bank import Bank, with_constant
 from .cohorts import Cohort
@@ -16,14 +18,24 @@ from .population import Population
 _STEPS_TO_SETTLE = 16 * STAY
 
 
-class VaryingEstimator(Smoothing):
+class VaryingEstimator(Unconverted):
     """`steady` is the estimator that this one would be if no one came or went."""
 
-    def __init__(self, population: Population, steady: Estimator, predictor: bool) -> None:
+    def __init__(self, population: Population, steady: Postfilter, predictor: bool) -> None:
         self.postprocessor, self._population = Bank(population, predictor), population
-        self.postfilter, self.settling_steps = steady.postfilter, steady.settling_steps
-        self.caveats = [f"that is if each stays for about {STAY} steps; std follows who is there"]
-        self.mse = self._predicted_error(steady.postfilter.D.shape[1])
+        self._steady = steady
+        self.mse = self._predicted_error(steady.steady_system.D.shape[1])
+
+    @property
+    def caveats(self) -> list[str]:
+        return [f"that is if each stays for about {STAY} steps; std follows who is there"]
+
+    @property
+    def steady_system(self) -> Matrices:
+        return self._steady.steady_system
+
+    def settling_steps(self) -> float:
+        return self._steady.settling_steps()
 
     def _predicted_error(self, width: int) -> float:
         bank, cohorts = self.postprocessor, self._population.cohorts

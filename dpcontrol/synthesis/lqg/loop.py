@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.evidence import Evidence
 from ...core.systems import Matrices
-from ...estimation.interface import Estimate, Evidence, Postprocessor
+from ...estimation.postfilter import Estimate, Postprocessor
 
 
 def fed_back(estimator: Matrices) -> Matrices:
@@ -41,9 +42,9 @@ class FedBack:
             alarm = alarm or raised
         return Estimate(controls, std, alarm), state
 
-    def to_json(self, state: Any) -> dict[str, Any]:
-        return self._estimator.to_json(state)
+    def saved(self, state: Any) -> dict[str, Any]:
+        return self._estimator.saved(state)
 
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["FedBack", Any]:
-        estimator, state = self._estimator.from_json(fields, steps)
+    def resumed(self, fields: dict[str, Any], steps: int) -> tuple["FedBack", Any]:
+        estimator, state = self._estimator.resumed(fields, steps)
         return FedBack(estimator, self._controls), state
