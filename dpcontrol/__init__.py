@@ -7,6 +7,7 @@ from .analysis.audit import audit
 from .analysis.budgeting import error_curve, smallest_epsilon
 from .analysis.clipping import choose_clip
 from .analysis.comparison import compare
+from .analysis.detector import Detector
 from .analysis.simulation import simulate
 from .analysis.tradeoff import tradeoff_curve
 from .core.adjacency import window_bound
@@ -30,6 +31,7 @@ __all__ = [
     "Budget",
     "BudgetExceededError",
     "DesignError",
+    "Detector",
     "FilterQuery",
     "Mechanism",
     "ModelWarning",
