@@ -40,7 +40,10 @@ def taps_of_register(system: Matrices) -> Array:
 
 
 class FirResponse:
-    """Bounds for a system whose A is a shift register; see `Response`."""
+    """Bounds for a system whose A is a shift register; see `Response`.
+
+    `taps` is its (time, outputs, inputs) impulse response, whose errors add up to at most `error`.
+    """
 
     bounded = True
 
@@ -54,10 +57,10 @@ class FirResponse:
             magnitude = magnitude + np.abs(C) @ np.abs(state)
             self._state_sums += np.abs(state).sum(axis=1)
             state = shift @ state
-        self._taps = np.array(taps[:horizon]) @ directions
+        self.taps = np.array(taps[:horizon]) @ directions
         # The sum of the errors of all entries of all taps, which bounds their effect on any gain.
         rounding = (len(A) + len(directions) + 2) * 2.0**-52
-        self._error = rounding * float(((magnitude + _TINY) @ np.abs(directions)).sum()) + _TINY
+        self.error = rounding * float(((magnitude + _TINY) @ np.abs(directions)).sum()) + _TINY
 
         self._reach, seen = np.zeros(len(A)), np.abs(C).sum(axis=0)
         back = abs(shift.T)
@@ -66,17 +69,17 @@ class FirResponse:
             seen = back @ seen
 
     def impulse_gain(self) -> float:
-        return self._bound(math.sqrt((self._taps**2).sum(axis=(0, 1)).max()))
+        return self._bound(math.sqrt((self.taps**2).sum(axis=(0, 1)).max()))
 
     def peak_gain(self) -> float:
         """The largest gain on a grid, raised by what a polynomial can hide between its points.
 
         At distance x from its peak, a response of degree d keeps at least cos(d x / 2) of it.
         """
-        degree = len(self._taps) - 1
-        wanted = min(4096 * degree, _MOST_SAMPLES // self._taps[0].size)
+        degree = len(self.taps) - 1
+        wanted = min(4096 * degree, _MOST_SAMPLES // self.taps[0].size)
         samples = 2 ** math.ceil(math.log2(max(wanted, 16 * degree, 2)))
-        response = np.fft.rfft(self._taps, samples, axis=0)
+        response = np.fft.rfft(self.taps, samples, axis=0)
         is_vector = min(response.shape[1:]) == 1
         gains = np.linalg.norm(response, "fro" if is_vector else 2, axis=(1, 2))
         return self._bound(float(gains.max()) / math.cos(math.pi * degree / (2 * samples)))
@@ -88,5 +91,5 @@ class FirResponse:
         return self._reach * _MARGIN
 
     def _bound(self, value: float) -> float:
-        bound = (value + 2 * self._error) * _MARGIN
+        bound = (value + 2 * self.error) * _MARGIN
         return bound if bound < math.inf else math.inf

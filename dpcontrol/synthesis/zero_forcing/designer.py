@@ -9,15 +9,16 @@ from ...core.budget import Budget, checked_budget
 from ...core.channel import checked_horizon
 from ...core.checks import Array
 from ...core.errors import DesignError
+from ...core.gains.events import Events
 from ...core.systems import Matrices, connected
 from ...linear.algebra import fingerprint, summed
 from ...mechanism import Mechanism
 from ...progress import Progress
 from ...queries import FilterQuery, Queries, Query, as_queries
 from .limits import least_cost
-from .parts import independent_parts
 from .realization import scaled
 from .search import factorizations
+from .subsystems import independent_subsystems
 
 
 def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None) -> Mechanism:
@@ -68,8 +69,8 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     horizon = checked_horizon(horizon)
     _require_event_streams(listed)
     F, feeds = _joint_filter(listed)
-    parts = independent_parts(F)
-    if not parts:
+    subsystems = independent_subsystems(F)
+    if not subsystems:
         raise DesignError("the filter is zero, so there is nothing to publish; check the query")
 
     failure = DesignError(
@@ -81,9 +82,9 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     details: dict[str, str] = {}
     # Trial factors may overflow or be singular. They then lose to the others.
     with Progress("zero-forcing"), np.errstate(all="ignore"):
-        least = [least_cost(part.sys, horizon) for part in parts]
+        least = [least_cost(each.sys, horizon) for each in subsystems]
         lower_bound = sum(least) * budget.noise_multiplier**2 if all(least) else None
-        for (A, B, C, D), postfilter in factorizations(F, parts, horizon):
+        for (A, B, C, D), postfilter in factorizations(F, subsystems, horizon, Events(1, 1)):
             prefilters = [connected(Matrices(A, B @ feed, C, D @ feed)) for feed in feeds]
             try:
                 return _usable(
@@ -106,8 +107,10 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
 def least_split_error(queries: Sequence[FilterQuery], budget: Budget, horizon: int | None) -> float:
     """A lower bound on the error of `zero_forcing`, which is much quicker to find."""
     with np.errstate(all="ignore"):
-        parts = independent_parts(_joint_filter(queries)[0])
-        return sum(least_cost(part.sys, horizon) for part in parts) * budget.noise_multiplier**2
+        subsystems = independent_subsystems(_joint_filter(queries)[0])
+        return (
+            sum(least_cost(each.sys, horizon) for each in subsystems) * budget.noise_multiplier**2
+        )
 
 
 def _require_event_streams(queries: Sequence[Query]) -> None:

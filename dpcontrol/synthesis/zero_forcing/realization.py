@@ -37,6 +37,11 @@ def scaled(sys: Matrices, gains: Array | float) -> Matrices:
     return Matrices(sys.A, sys.B * gains, sys.C, sys.D * gains)
 
 
+def on_each_input(scalar: Matrices, inputs: int) -> Matrices:
+    """Copies of a scalar system, side by side."""
+    return Matrices(*(np.kron(np.eye(inputs), matrix) for matrix in scalar))
+
+
 def column_energies(sys: Matrices, horizon: int | None) -> Array:
     """The energy of each input's impulse response, over `horizon` steps or for ever."""
     A, B, C, D = sys

@@ -22,6 +22,16 @@ def taps_of(sys: Matrices) -> Array | None:
     return None
 
 
+def impulse_response(sys: Matrices, steps: int) -> Array:
+    """The first `steps` taps."""
+    A, state, C, D = sys
+    taps, step = [D], scipy.sparse.csr_array(A) if len(A) > 50 else A
+    for _ in range(steps - 1):
+        taps.append(C @ state)
+        state = step @ state
+    return np.array(taps)
+
+
 def padded(taps: Array, length: int) -> Array:
     """Append zeros up to `length`."""
     return np.pad(taps, [(0, length - len(taps)), (0, 0), (0, 0)])

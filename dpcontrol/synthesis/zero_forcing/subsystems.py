@@ -14,7 +14,7 @@ from .candidate import Factorization
 from .realization import scaled, transposed
 
 
-class Part(NamedTuple):
+class Subsystem(NamedTuple):
     """The system that alone links these inputs to these outputs."""
 
     sys: Matrices
@@ -22,7 +22,7 @@ class Part(NamedTuple):
     outputs: NDArray[np.intp]
 
 
-def independent_parts(F: Matrices) -> list[Part]:
+def independent_subsystems(F: Matrices) -> list[Subsystem]:
     """The diagonal blocks of F, in any order of its signals, without those that are zero."""
     A, B, C, D = F
     states, (outputs, inputs) = len(A), D.shape
@@ -30,25 +30,25 @@ def independent_parts(F: Matrices) -> list[Part]:
     links = np.zeros((states + outputs + inputs,) * 2, dtype=bool)
     links[:-inputs, :states], links[:-inputs, -inputs:] = np.vstack([A, C]), np.vstack([B, D])
     count, labels = connected_components(scipy.sparse.csr_array(links), directed=False)
-    parts = []
+    subsystems = []
     for label in range(count):
         x, y, u = map(np.flatnonzero, np.split(labels == label, [states, -inputs]))
         if len(y) and len(u):
             sys = Matrices(A[np.ix_(x, x)], B[np.ix_(x, u)], C[np.ix_(y, x)], D[np.ix_(y, u)])
-            parts.append(Part(sys, u, y))
-    return parts
+            subsystems.append(Subsystem(sys, u, y))
+    return subsystems
 
 
 def joined(
-    F: Matrices, parts: Sequence[Part], factors: Sequence[Factorization]
+    F: Matrices, subsystems: Sequence[Subsystem], factors: Sequence[Factorization]
 ) -> tuple[Matrices, Matrices]:
-    """The G and H of F. One noise level serves all parts, so each prefilter gets the gain 1."""
+    """The G and H of F. One noise level serves them all, so each prefilter gets the gain 1."""
     outputs, inputs = F.D.shape
     before = [scaled(each.prefilter, 1 / each.gain) for each in factors]
     after = [transposed(scaled(each.postfilter, each.gain)) for each in factors]
     return (
-        _diagonal(before, [part.inputs for part in parts], inputs),
-        transposed(_diagonal(after, [part.outputs for part in parts], outputs)),
+        _diagonal(before, [subsystem.inputs for subsystem in subsystems], inputs),
+        transposed(_diagonal(after, [subsystem.outputs for subsystem in subsystems], outputs)),
     )
 
 
