@@ -1,73 +1,69 @@
 """A cache of compiled kernels that can neither change a result nor stop a release.
 
-Numba's own cache notices changes to a kernel's file only, and trusts what it reads. Here each
-entry is sealed with a digest of its bytes and of all that went into it. An entry that fails in any
-way is compiled again.
+Numba's own cache notices changes to a kernel's file only, trusts what it reads, and ignores a
+folder that it cannot write to. Here an entry is named by a digest of all that went into it, and
+sealed with a digest of its bytes. An entry that fails in any way counts as absent.
 """
 
 import contextlib
+import functools
 import hashlib
-import inspect
-import pickle
-from collections.abc import Callable
+import os
+import sys
+import uuid
 from pathlib import Path
-from typing import Any
 
+import llvmlite
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
+import numpy as np
+from numba.core.registry import cpu_target
+from numba.misc.appdirs import AppDirs
+
+_SEAL_BYTES = 32
 
 
-def attach_cache(dispatcher: Any) -> None:
-    """Cache this function, unless there is no folder to write to or no source to read."""
-    with contextlib.suppress(Exception):
-        cache = _OptionalCache(dispatcher.py_func)
-        cache._cache_file = _SealedFiles(cache._cache_file, _ingredients(dispatcher.py_func))
-        dispatcher._cache = cache
+def folders() -> list[Path]:
+    """Where entries are looked for. They are written to the first that allows it."""
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR) / "dpcontrol"]
+    own = AppDirs(appname="numba", appauthor=False).user_cache_dir
+    return [Path(__file__).parent / "__pycache__", Path(own) / "dpcontrol"]
 
 
-def _ingredients(function: Callable[..., Any]) -> bytes:
-    """The sources and the constants that can be compiled into `function`."""
-    names = function.__globals__
-    helpers = [value.py_func for value in names.values() if numba.extending.is_jitted(value)]
-    files = {Path(inspect.getfile(each)) for each in (function, *helpers)}
-    files |= {Path(__file__), *Path(__file__).parent.glob("*.py")}
-    constants = {name: value for name, value in names.items() if isinstance(value, int | float)}
-    settings = repr((function.__qualname__, sorted(constants.items()), numba.__version__))
-    return b"".join(file.read_bytes() for file in sorted(files)) + settings.encode()
+def entry_name(kernel: str, source_digest: str) -> str:
+    return f"{kernel}-{hashlib.sha256((source_digest + _platform()).encode()).hexdigest()[:32]}.bin"
 
 
-class _OptionalCache(FunctionCache):
-    """Goes on without the cache after any failure, such as a disk that has filled up."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with contextlib.suppress(Exception):  # Damaged pickles raise errors of every kind.
-            return super().load_overload(sig, target_context)
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(sig, data)
+@functools.cache
+def _platform() -> str:
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    versions = [module.__version__ for module in (numba, llvmlite, np)]
+    return repr((processor, versions, sys.implementation.cache_tag, numba.config.BOUNDSCHECK))
 
 
-class _SealedFiles:
-    """Stands between Numba and its index and data files."""
+def read(name: str, places: list[Path]) -> bytes | None:
+    for folder in places:
+        with contextlib.suppress(OSError):
+            entry = (folder / name).read_bytes()
+            if entry[:_SEAL_BYTES] == _seal(name, code := entry[_SEAL_BYTES:]):
+                return code
+    return None
 
-    def __init__(self, files: Any, ingredients: bytes) -> None:
-        self._files, self._ingredients = files, ingredients
 
-    def _seal(self, key: Any, code: bytes) -> bytes:
-        return hashlib.sha256(self._ingredients + repr(key).encode() + code).digest()
-
-    def load(self, key: Any) -> Any:
-        seal, code = self._files.load(key) or (None, b"")
-        return pickle.loads(code) if seal == self._seal(key, code) else None
-
-    def save(self, key: Any, compiled: Any) -> None:
-        code = dumps(compiled)
-        entry = self._seal(key, code), code
+def write(name: str, code: bytes, places: list[Path]) -> Path | None:
+    """Returns the folder that took the entry, if any did."""
+    for folder in places:
+        draft = folder / f"{uuid.uuid4().hex}.tmp"
         try:
-            self._files.save(key, entry)
-        except Exception:  # The index is damaged, so start a new one.
-            self._files.flush()
-            self._files.save(key, entry)
+            folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(_seal(name, code) + code)
+            os.replace(draft, folder / name)
+            return folder
+        except OSError:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+    return None
+
+
+def _seal(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + code).digest()

@@ -1,4 +1,9 @@
-"""Numba's compiler, set up once. Only kernels import this, and only when data arrives."""
+"""What kernels are written with. Only kernels import this, and only when data arrives.
+
+A kernel's two forms give the same bits if it keeps to loops, ``+ - * /``, positive whole powers,
+`abs`, `min`, `max` and functions of one number such as `np.log`. NumPy's sums and products
+of arrays add in another order than Numba's, so write those as loops.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,13 +11,8 @@ from typing import Any
 import numba
 from numba import types
 
-from .cache import attach_cache
-
-if numba.config.DISABLE_JIT:
-    raise RuntimeError(
-        "dpcontrol cannot release with NUMBA_DISABLE_JIT=1: its exact arithmetic uses vector "
-        "instructions that exist only in compiled code; unset NUMBA_DISABLE_JIT"
-    )
+from . import arithmetic
+from .choice import Kernel
 
 
 def floats(dimensions: int, readonly: bool = False) -> types.Array:
@@ -23,17 +23,37 @@ def integers(dimensions: int) -> types.Array:
     return types.Array(types.int64, dimensions, "C", readonly=True)
 
 
-def kernel(*arguments: types.Type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile for exactly these types. Without fast-math, each operation rounds as IEEE says."""
+def kernel(
+    *arguments: types.Type, microseconds: Callable[..., float] | None = None
+) -> Callable[[Any], Callable[..., Any]]:
+    """Make a function a kernel for exactly these types. Its helpers must be defined above it.
 
-    def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
-        dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
-        attach_cache(dispatcher)
-        dispatcher.compile(arguments)
-        dispatcher.disable_compile()
-        return dispatcher
-
-    return compile_function
+    A kernel that sees readings must give `microseconds`: a function of the same arguments that
+    says, from their sizes alone, roughly how long the kernel takes as Python.
+    """
+    return lambda function: Kernel(function, arguments, microseconds)
 
 
 inline = numba.njit(inline="always")
+
+# ``for k in each(n)`` is a `range` whose passes do not depend on one another. As Python it makes a
+# single pass, in which k is a slice. So in such a loop:
+# - use k only as a whole index, as in ``x[row, k]``;
+# - choose with `where`, `min` and `max`, and sum over k with `add_up`;
+# - remember that ``value = x[k]`` is then a view, which changes when ``x[k]`` does.
+each = range
+
+
+@inline
+def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return chosen if condition else otherwise
+
+
+@inline
+def add_up(total: Any, term: Any) -> Any:
+    """Use as ``total = add_up(total, x[k])``."""
+    return total + term
+
+
+where.uncompiled = arithmetic.where
+add_up.uncompiled = arithmetic.add_up

@@ -1,19 +1,22 @@
 """Eight doubles side by side, as a type for Numba, which will not vectorise the prefilters itself.
 
 Each operation is the IEEE one in each lane, on any processor. Places are positions in the
-flattened, C-ordered array, and are not checked.
+flattened, C-ordered array, and are not checked. In a kernel that runs as Python, the lanes are a
+NumPy array; the end of this file has the same operations for that.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, overload, register_model
 
 from . import LANES
+from .arithmetic import fused_multiply_add
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -109,3 +112,19 @@ def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
         builder.store(values[2], _row(context, builder, signature, values), align=8)
 
     return types.none(array, types.intp, vector), build
+
+
+def _places(place: int, stride: int, count: int) -> list[int]:
+    return [place + stride * min(lane, count - 1) for lane in range(LANES)]
+
+
+def _fma_of_arrays(a: Any, b: Any, c: Any) -> Any:
+    return np.array([*map(fused_multiply_add, a.tolist(), b.tolist(), c.tolist())])
+
+
+zeros.uncompiled = lambda: np.zeros(LANES)
+fma.uncompiled = _fma_of_arrays
+gather.uncompiled = lambda array, *at: array.take(_places(*at))
+scatter.uncompiled = lambda array, *at: array.put(_places(*at[:3]), at[3])
+load.uncompiled = lambda array, row: array.reshape(-1, LANES)[row].copy()
+store.uncompiled = lambda array, row, vector: np.copyto(array.reshape(-1, LANES)[row], vector)

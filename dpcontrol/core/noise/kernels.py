@@ -1,4 +1,4 @@
-"""The compiled, quick path of the samplers."""
+"""The quick path of the samplers."""
 
 import numpy as np
 from numba import types
@@ -16,6 +16,7 @@ from ..compiler.jit import floats, kernel
     floats(2, readonly=True),
     types.float64,
     floats(2),
+    microseconds=lambda values, first, words, *_: 6 * len(words),
 )
 def round_noisy(
     values: Array,

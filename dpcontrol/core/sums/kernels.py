@@ -1,4 +1,4 @@
-"""The arithmetic that touches private data, compiled.
+"""The arithmetic that touches private data.
 
 Sums over participants are exact. Prefilters run on pairs of doubles (high, low), which carry about
 104 bits. `rounding.py` bounds what is left.
@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 
 from ..checks import Array
 from ..compiler import LANES
-from ..compiler.jit import floats, inline, integers, kernel
+from ..compiler.jit import add_up, each, floats, inline, integers, kernel
 from ..compiler.lanes import fma, gather, load, scatter, store, zeros
 
+_BETWEEN_CARRIES = 256  # Participants. The low totals have room for so many; see `rounding.py`.
+_ROWS_AT_ONCE = 4
+_FEW_STEPS = 8  # In a shorter block, such as one step of a stream, the inner loop is over the rows.
 _TILE = 504  # Steps filtered before their outputs are added to the channel.
 
 
@@ -35,18 +38,35 @@ def _split(value: float, coarse: float, fine: float) -> tuple[float, float]:
     return high, ((value - high) + fine) - fine
 
 
-@kernel(floats(3), floats(2, readonly=True))
+@inline
+def _intake(value: Any, rule: tuple[float, ...]) -> tuple[Any, Any, Any]:
+    """A reading's two parts after clipping, and whether it is accepted."""
+    floor, ceiling, least, most, coarse, fine = rule
+    high, low = _split(min(max(value, floor), ceiling), coarse, fine)
+    return high, low, (value >= least) & (value <= most)
+
+
+@kernel(floats(3), floats(2, readonly=True), microseconds=lambda totals, _: 3 * totals.shape[1])
 def carry(totals: Array, grids: Array) -> None:
     """Move whole coarse steps from the low to the high totals, so that both stay exact."""
     for signal in range(totals.shape[1]):
         high, low, coarse = totals[0, signal], totals[1, signal], grids[signal, 0]
-        for step in range(len(high)):
+        for step in each(len(high)):
             moved = (low[step] + coarse) - coarse
             high[step] += moved
             low[step] -= moved
 
 
-@kernel(floats(3, readonly=True), floats(2, readonly=True), floats(2, readonly=True), floats(3))
+def _time_to_add(readings: Array, *_: Array) -> float:
+    participants, signals, steps = readings.shape
+    loops = participants if steps >= _FEW_STEPS else steps * (1 + participants / _BETWEEN_CARRIES)
+    return 20 * loops * signals + 0.02 * readings.size
+
+
+@kernel(
+    floats(3, readonly=True), floats(2, readonly=True), floats(2, readonly=True), floats(3),
+    microseconds=_time_to_add,
+)  # fmt: skip
 def add_readings(readings: Array, ranges: Array, grids: Array, totals: Array) -> bool:
     """Clip, round and add (participants, signals, time) readings to `totals`, exactly.
 
@@ -55,38 +75,52 @@ def add_readings(readings: Array, ranges: Array, grids: Array, totals: Array) ->
     not accepted.
     """
     participants, signals, steps = readings.shape
-    accepted = True
-    for first in range(0, participants, 256):
-        last = min(first + 256, participants)
-        grouped = last - (last - first) % 4
+    accepted = 0
+    for first in range(0, participants, _BETWEEN_CARRIES):
+        last = min(first + _BETWEEN_CARRIES, participants)
         for signal in range(signals):
-            floor, ceiling = ranges[signal, 0], ranges[signal, 1]
-            least, most = ranges[signal, 2], ranges[signal, 3]
-            coarse, fine = grids[signal, 0], grids[signal, 1]
+            limits, grid = ranges[signal], grids[signal]
+            rule = limits[0], limits[1], limits[2], limits[3], grid[0], grid[1]
             high, low = totals[0, signal], totals[1, signal]
-            # Four rows at a time keep the loop waiting on memory, not on the totals.
-            for row in range(first, grouped, 4):
-                for step in range(steps):
-                    high_sum, low_sum = high[step], low[step]
-                    for offset in range(4):
-                        value = readings[row + offset, signal, step]
-                        accepted &= (value >= least) & (value <= most)
-                        parts = _split(min(max(value, floor), ceiling), coarse, fine)
-                        high_sum += parts[0]
-                        low_sum += parts[1]
+            # Several rows at a time keep the loop waiting on memory, not on the totals.
+            grouped = first if steps < _FEW_STEPS else last - (last - first) % _ROWS_AT_ONCE
+            for row in range(first, grouped, _ROWS_AT_ONCE):
+                for step in each(steps):
+                    high_sum, low_sum, all_good = high[step], low[step], True
+                    for offset in range(_ROWS_AT_ONCE):
+                        parts = _intake(readings[row + offset, signal, step], rule)
+                        high_sum, low_sum = high_sum + parts[0], low_sum + parts[1]
+                        all_good = all_good & parts[2]
                     high[step], low[step] = high_sum, low_sum
-            for row in range(grouped, last):
-                for step in range(steps):
-                    value = readings[row, signal, step]
-                    accepted &= (value >= least) & (value <= most)
-                    parts = _split(min(max(value, floor), ceiling), coarse, fine)
-                    high[step] += parts[0]
-                    low[step] += parts[1]
+                    accepted = add_up(accepted, _ROWS_AT_ONCE * all_good)
+            if steps >= _FEW_STEPS:
+                for row in range(grouped, last):
+                    for step in each(steps):
+                        parts = _intake(readings[row, signal, step], rule)
+                        high[step] += parts[0]
+                        low[step] += parts[1]
+                        accepted = add_up(accepted, parts[2])
+                continue
+            for step in range(steps):
+                high_sum, low_sum = high[step], low[step]
+                for row in each(first, last):
+                    parts = _intake(readings[row, signal, step], rule)
+                    high_sum, low_sum = add_up(high_sum, parts[0]), add_up(low_sum, parts[1])
+                    accepted = add_up(accepted, parts[2])
+                high[step], low[step] = high_sum, low_sum
         carry(totals, grids)
-    return accepted
+    return accepted == readings.size
 
 
-@kernel(integers(1), integers(1), floats(2, True), integers(2), floats(3), floats(4), floats(3))
+def _time_to_filter(starts: Array, columns: Array, *others: Array) -> float:
+    lanes, _, signals, steps = others[-2].shape
+    return steps * (25 * len(columns) + (6 + lanes) * len(starts) + 10 * signals)
+
+
+@kernel(
+    integers(1), integers(1), floats(2, True), integers(2), floats(3), floats(4), floats(3),
+    microseconds=_time_to_filter,
+)  # fmt: skip
 def run_prefilters(
     starts: NDArray[np.int64],
     columns: NDArray[np.int64],
