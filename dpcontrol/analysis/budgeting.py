@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,23 +19,32 @@ from ..core.errors import DesignError
 from ..data.plots import control_plot, drawing
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import Queries, as_queries
+from ..queries import Queries, SeriesQuery, as_queries
 from ..synthesis.design import design
 from .baseline import baseline_rmse
 
 Designer = Callable[..., Mechanism]
 _TOLERANCE = 1e-5
+_NOISE_ALONE = (
+    "for a SeriesQuery this epsilon reaches rmse with noise alone, whatever the data. Learning "
+    "lowers the error of a regular series, so a few times less may do; release public or made-up "
+    "data at a smaller epsilon, and look at its std"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorCurve:
-    """The result of `error_curve`: the `rmse` at each `epsilon`, and that without privacy."""
+    """The result of `error_curve`: the `rmse` at each `epsilon`, and that without privacy.
+
+    With `noise_alone`, as for a series, `rmse` leaves out what learning will gain.
+    """
 
     epsilon: Array
     rmse: Array
     delta: float
     baseline: float
     label: str
+    noise_alone: bool = False
 
     def plot(self, ax: Axes | None = None, *, unit: str = "units of the output") -> ct.ControlPlot:
         """Draw the error against epsilon. Give the same `ax` to overlay several curves."""
@@ -42,7 +52,8 @@ class ErrorCurve:
             if self.baseline and not axes.lines:
                 axes.axhline(self.baseline, color="black", linestyle=":", label="no privacy")
             axes.loglog(self.epsilon, self.rmse, marker=".", label=self.label)
-            axes.set(xlabel=f"epsilon (at delta = {self.delta:g})", ylabel=f"RMSE [{unit}]")
+            what = "RMSE with noise alone, before learning" if self.noise_alone else "RMSE"
+            axes.set(xlabel=f"epsilon (at delta = {self.delta:g})", ylabel=f"{what} [{unit}]")
             low, high = axes.get_ylim()
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
             for axis in (axes.xaxis, axes.yaxis):
@@ -58,9 +69,13 @@ def error_curve(
     *,
     delta: float,
     designer: Designer = design,
+    present: float | None = None,
     **options: object,
 ) -> ErrorCurve:
     """The predicted error against epsilon, designing anew for each.
+
+    The error is `Mechanism.rmse`, whose square is summed over the outputs. For a `SeriesQuery` it
+    counts noise alone: what learning gains depends on the data, and is often a factor of 2 or more.
 
     Parameters
     ----------
@@ -70,6 +85,9 @@ def error_curve(
     delta : float
     designer : callable
         `design` by default.
+    present : float
+        Only for a series' mean over a private number of participants, which needs it: how many
+        you expect at a step, in each group. The error is that of their sum over this number.
     **options
         Passed to the designer, such as ``trusted=False``.
 
@@ -85,6 +103,7 @@ def error_curve(
     array([7.03, 3.73, 1.99])
     >>> plot = curve.plot()
     """
+    divisor = _divisor(queries, present)
     points = finite_array("epsilon", np.logspace(-2, 1, 13) if epsilon is None else epsilon)
     if points.ndim != 1 or not points.size:
         raise ValueError(f"epsilon must list one or more values, got shape {points.shape}")
@@ -95,22 +114,32 @@ def error_curve(
             progress.update(f"epsilon {len(mechanisms) + 1} of {len(budgets)}")
             mechanisms.append(designer(queries, budget, **options))
     names = dict.fromkeys(mechanism.name for mechanism in mechanisms)
-    rmse = frozen(np.array([mechanism.rmse for mechanism in mechanisms]))
+    rmse = frozen(np.array([mechanism.rmse for mechanism in mechanisms]) / divisor)
     baseline = baseline_rmse(as_queries(queries))
-    return ErrorCurve(points, rmse, budgets[0].delta, baseline, " or ".join(names))
+    noise_alone = _series_in(queries) is not None
+    label = " or ".join(names) + ", noise alone" * noise_alone
+    return ErrorCurve(points, rmse, budgets[0].delta, baseline, label, noise_alone)
 
 
 def smallest_epsilon(
-    queries: Queries, rmse: float, *, delta: float, designer: Designer = design, **options: object
+    queries: Queries,
+    rmse: float,
+    *,
+    delta: float,
+    designer: Designer = design,
+    present: float | None = None,
+    **options: object,
 ) -> float:
     """The smallest epsilon whose mechanism has a predicted error of at most `rmse`.
+
+    For a `SeriesQuery` that error counts noise alone, so less may do, and a warning says so.
 
     Parameters
     ----------
     queries : query or list of queries
     rmse : float
         The wanted error.
-    delta, designer, **options
+    delta, designer, present, **options
         As for `error_curve`.
 
     Returns
@@ -130,6 +159,7 @@ def smallest_epsilon(
     >>> round(dpc.smallest_epsilon(total, rmse=2, delta=1e-5), 2)
     1.99
     """
+    divisor = _divisor(queries, present)
     rmse, floor = positive("rmse", rmse), baseline_rmse(as_queries(queries))
     if rmse <= floor:
         raise DesignError(
@@ -139,9 +169,35 @@ def smallest_epsilon(
 
         def error_at(epsilon: float) -> float:
             progress.update(f"trying {epsilon:.4g}")
-            return designer(queries, Budget(epsilon, delta), **options).rmse
+            return designer(queries, Budget(epsilon, delta), **options).rmse / divisor
 
-        return _first_to_reach(rmse, error_at)
+        found = _first_to_reach(rmse, error_at)
+    if _series_in(queries):
+        warnings.warn(_NOISE_ALONE, stacklevel=2)
+    return found
+
+
+def _series_in(queries: Queries) -> SeriesQuery | None:
+    first = as_queries(queries)[0]
+    return first if isinstance(first, SeriesQuery) else None
+
+
+def _divisor(queries: Queries, present: float | None) -> float:
+    """What takes `Mechanism.rmse` to the units of the output."""
+    series = _series_in(queries)
+    if series is None or series.ratio is None:
+        if present is not None:
+            raise ValueError(
+                "present is only for a SeriesQuery's mean over a private number; leave it out"
+            )
+        return 1.0
+    if present is None:
+        raise ValueError(
+            "the error of this mean depends on how many participants there are, which is private, "
+            "so only that of their sum can be predicted; give present=, the number that you "
+            "expect at a step" + " in each group" * (series.groups is not None)
+        )
+    return positive("present", present)
 
 
 def _first_to_reach(rmse: float, error_at: Callable[[float], float]) -> float:

@@ -159,7 +159,8 @@ def test_the_figures_of_the_meters(budget):
     ]:
         assert dpc.design(query, budget, **options).rmse == pytest.approx(rmse, rel=1e-3)
         assert dpc.compare(query, budget, **options).best.rmse == pytest.approx(rmse, rel=1e-3)
-    epsilon = dpc.smallest_epsilon(query, 36.917, delta=0.05)
+    with pytest.warns(UserWarning, match="noise alone"):
+        epsilon = dpc.smallest_epsilon(query, 36.917, delta=0.05)
     assert epsilon == pytest.approx(np.log(3), rel=1e-3)
 
 
