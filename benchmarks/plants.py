@@ -141,5 +141,6 @@ def _optimal_rows(outcomes: dict[str, dict[str, Outcome]]) -> list[Row]:
     return [
         at_least("optimal: share of detectable plants designed", share, 0.9, ", ".join(refused)),
         Row("optimal: share within 1% of the bound", close, "", True, ", ".join(wide)),
-        at_most("optimal: worst MSE / Kalman's or an LMI's", worst, 1, against),
+        # Where Theorem 5 is itself optimal, they tie within the search's stopping tolerance.
+        at_most("optimal: worst MSE / Kalman's or an LMI's", worst, 1.001, against),
     ]

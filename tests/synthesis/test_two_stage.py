@@ -15,7 +15,7 @@ from dpcontrol.core.systems import Matrices
 from dpcontrol.linear.models import Model
 from dpcontrol.synthesis.two_stage import states
 from dpcontrol.synthesis.two_stage.basis import Basis
-from dpcontrol.synthesis.two_stage.kalman_error import KalmanError, Population
+from dpcontrol.synthesis.two_stage.kalman_error import JointModel, KalmanError
 
 
 def scalar(a, W=1.0, V=1.0):
@@ -142,7 +142,7 @@ def test_a_general_optimiser_meets_the_bound_from_above(budget):
 def test_derivatives_match_differences(predictor):
     rng = np.random.default_rng(0)
     B, C, D, L = (rng.normal(size=size) for size in [(3, 5), (3, 3), (3, 5), (2, 3)])
-    population = Population(Model(np.diag([0.9, -0.5, 0.2]), B, C, D, L), [1, 1], predictor)
+    population = JointModel(Model(np.diag([0.9, -0.5, 0.2]), B, C, D, L), [1, 1], predictor)
     point = KalmanError(population, rng.normal(size=(2, 2)), np.zeros((3, 3)))
     change, h = np.array([[0.3, 1], [1, -0.6]]), 1e-3
     down, up = (

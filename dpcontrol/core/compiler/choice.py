@@ -25,7 +25,7 @@ import numpy as np
 from . import cache, native
 from .background import Background
 from .interpreter import Interpreted, OutOfTimeError
-from .source import Source
+from .source import KernelSource
 
 # The seconds that one kernel may spend as Python.
 _PATIENCE = 3.0  # About as long as it takes to compile.
@@ -54,9 +54,9 @@ class Kernel:
         self.compiled: Any = None
         self._run: Callable[..., Any] = self._choose_and_run
         self._spent = 0.0
-        self._source: Source | None = None
+        self._source: KernelSource | None = None
         with contextlib.suppress(OSError):  # With no source it is always compiled, and not cached.
-            self._source = Source(function)
+            self._source = KernelSource(function)
         DEFINED.append(self)
 
     # As a property, it puts no Python function between the caller and the compiled code.

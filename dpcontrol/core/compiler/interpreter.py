@@ -14,7 +14,7 @@ from numba import types
 from numba.np.numpy_support import as_dtype
 
 from . import arithmetic
-from .source import Source, named_globals, python_function
+from .source import KernelSource, named_globals, python_function
 
 _SHORTEST_SLICE = 6  # NumPy takes about as long for one operation as Python does for so many.
 _LOOPS_BETWEEN_CLOCKS = 128
@@ -30,7 +30,9 @@ class OutOfTimeError(Exception):
 class Interpreted:
     """The uncompiled form of a kernel."""
 
-    def __init__(self, function: FunctionType, source: Source, signature: Sequence[Any]) -> None:
+    def __init__(
+        self, function: FunctionType, source: KernelSource, signature: Sequence[Any]
+    ) -> None:
         self._function = _translate(function, source, {})
         self._conversions = [_conversion(kind) for kind in signature]
 
@@ -94,7 +96,7 @@ _BUILT_IN = {
 }
 
 
-def _translate(function: FunctionType, source: Source, done: dict[FunctionType, Any]) -> Any:
+def _translate(function: FunctionType, source: KernelSource, done: dict[FunctionType, Any]) -> Any:
     """A copy of `function` that calls such copies of its helpers. `done` has those made so far."""
     if function not in done:
         tree = source.definition(function)

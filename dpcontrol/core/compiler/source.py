@@ -14,7 +14,7 @@ import numpy as np
 _SHARED = ("__init__.py", "jit.py", "lanes.py", "native.py")  # These shape every compiled kernel.
 
 
-class Source:
+class KernelSource:
     """Read when the kernel is defined, so that a later upgrade on disk cannot be mistaken for it.
 
     Raises `OSError` where the package was installed without its sources.

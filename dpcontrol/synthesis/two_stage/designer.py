@@ -19,7 +19,7 @@ from ..perturbation import checked_predictor, input_perturbation
 from ..series import series_mechanism
 from ..solvers import choose_solver
 from . import filters, states
-from .problem import Design, Proposal
+from .problem import Design, StaticProposal
 
 # The core adds a little noise for rounding, so its error is not quite the designer's.
 _AGREEMENT = 1e-6
@@ -128,7 +128,7 @@ def two_stage(
 
 
 def _in_place_of(
-    local: Mechanism, proposal: Proposal, certify: Callable[..., Mechanism]
+    local: Mechanism, proposal: StaticProposal, certify: Callable[..., Mechanism]
 ) -> Mechanism:
     """Input perturbation's filters with the noise added once; itself, should that do worse."""
     postfilter = proposal.designs[0].postfilter
@@ -141,7 +141,9 @@ def _in_place_of(
     return central if central and central.mse <= local.mse else local
 
 
-def _first_as_promised(proposal: Proposal, certify: Callable[..., Mechanism]) -> Mechanism | None:
+def _first_as_promised(
+    proposal: StaticProposal, certify: Callable[..., Mechanism]
+) -> Mechanism | None:
     """Certify designs until none that is left promises to be better.
 
     The best matrix can be so nearly singular that its Kalman filter is lost to rounding.

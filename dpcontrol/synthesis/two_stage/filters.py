@@ -16,7 +16,7 @@ from ...linear.algebra import fingerprint, gramian_factor, h2_squared, summed
 from ...progress import Progress
 from ...queries import FilterQuery, NonlinearQuery
 from . import fixed_point
-from .problem import Design, Proposal, merged, require_at_most, split_columns
+from .problem import Design, StaticProposal, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_filter_sdp
 
 Query = FilterQuery | NonlinearQuery
@@ -36,7 +36,7 @@ def propose(
     horizon: int | None,
     use_sdp: bool,
     solver: str | None,
-) -> Proposal:
+) -> StaticProposal:
     """Aggregation matrices and their postfilters; `multiplier` is the budget's."""
     groups, places = merged(queries, _identity)
     # Equal filters are summed, and the noise that hides the largest change hides them all.
@@ -72,15 +72,15 @@ def propose(
             else fixed_point.minimise(T, hardest, progress)[0]
         )
     designs = sorted(map(design, mixings), key=lambda design: design.error)
-    return Proposal(designs, bound, float(np.vdot(T, T)))
+    return StaticProposal(designs, bound, float(np.vdot(T, T)))
 
 
-def _plain_sum(kind: Query, queries: int, multiplier: float, horizon: int | None) -> Proposal:
+def _plain_sum(kind: Query, queries: int, multiplier: float, horizon: int | None) -> StaticProposal:
     """With one signal there is nothing to choose."""
     error = (multiplier * kind.adjacency.bound) ** 2 * h2_squared(kind.matrices, horizon)
     if not error < math.inf:
         raise _unbounded()
-    return Proposal([Design([np.eye(1)] * queries, kind.matrices, error)], error, error)
+    return StaticProposal([Design([np.eye(1)] * queries, kind.matrices, error)], error, error)
 
 
 def _identity(query: Query) -> Hashable:

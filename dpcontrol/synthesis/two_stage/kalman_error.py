@@ -21,7 +21,7 @@ _DIED_OUT, _ROUGHLY_DIED_OUT, _BLOWN_UP = 1e-8, 1e-3, 1e50
 _TINY, _TINY_SINGLE = 1e-100, 1e-12
 
 
-class Population(NamedTuple):
+class JointModel(NamedTuple):
     """The model of all participants.
 
     Its first measurements are protected: they form `blocks`, are mixed by D, and get unit noise.
@@ -42,7 +42,7 @@ class KalmanError:
 
     Parameters
     ----------
-    population : Population
+    population : JointModel
     D : ndarray
     gain : ndarray
         Any stabilising predictor gain. Hewer's iteration refines it, which takes only a few steps
@@ -58,7 +58,7 @@ class KalmanError:
         A matrix S for which the Hessian is roughly ``2 tr(descent change S change)``.
     """
 
-    def __init__(self, population: Population, D: Array, gain: Array) -> None:
+    def __init__(self, population: JointModel, D: Array, gain: Array) -> None:
         self.population, self.D = population, D
         rows, mixed = D.shape
         A, B, C, direct, L = population.model

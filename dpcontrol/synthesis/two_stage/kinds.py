@@ -12,7 +12,7 @@ from ...linear.algebra import block_diagonal, narrowed, observable_rows, state_s
 from ...linear.kalman import steady_kalman
 from ...linear.models import Model, noise_side_by_side
 from ...queries import StateQuery
-from .kalman_error import KalmanError, Population
+from .kalman_error import JointModel, KalmanError
 
 # A signal that needs no protection still meets the channel's noise, so it is amplified until its
 # own noise is this many times larger. More gains little, and lowers the limit on a reading's size.
@@ -32,7 +32,7 @@ _JITTER = 1e-8
 NEAR_CIRCLE = 1e-4
 
 
-class Kind(NamedTuple):
+class ParticipantKind(NamedTuple):
     """The sum of the participants that share a model.
 
     Attributes
@@ -60,7 +60,7 @@ class Kind(NamedTuple):
     shared: int
 
 
-def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
+def kind_of(queries: Sequence[StateQuery], multiplier: float) -> ParticipantKind:
     """Sum queries that differ at most in their noise; `multiplier` is the budget's."""
     query, shared = queries[0], max(query.plant.shared for query in queries)
     total, signals = _total(queries, shared), np.eye(query.noutputs)
@@ -74,10 +74,12 @@ def kind_of(queries: Sequence[StateQuery], multiplier: float) -> Kind:
     protected, open_rows = np.vstack(blocks), np.vstack(passed)
     public = _amplified(signals[list(query.public)], total, _clarity(protected, total), math.inf)
     whole = _balanced(_measuring(np.vstack([protected, open_rows, public]), total))
-    return Kind(protected, tuple(map(len, blocks)), open_rows, whole, uncertain_part(whole), shared)
+    return ParticipantKind(
+        protected, tuple(map(len, blocks)), open_rows, whole, uncertain_part(whole), shared
+    )
 
 
-def side_by_side(kinds: Sequence[Kind], models: Sequence[Model]) -> Model:
+def side_by_side(kinds: Sequence[ParticipantKind], models: Sequence[Model]) -> Model:
     """One model from one for each kind, with all protected measurements first."""
     A, B, C, D, L = zip(*models, strict=True)
     shared = [kind.shared for kind in kinds]
@@ -92,7 +94,7 @@ def side_by_side(kinds: Sequence[Kind], models: Sequence[Model]) -> Model:
     )
 
 
-def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
+def unmixed(kinds: Sequence[ParticipantKind], predictor: bool) -> KalmanError:
     """The error when D is the identity, from which the search starts."""
     model = side_by_side(kinds, [kind.model for kind in kinds])
     if sum(kind.shared > 0 for kind in kinds) > 1:
@@ -107,7 +109,7 @@ def unmixed(kinds: Sequence[Kind], predictor: bool) -> KalmanError:
     root = np.linalg.cholesky(kalman.covariance / np.outer(sizes, sizes) + _JITTER * np.eye(len(A)))
     forward, back = np.linalg.inv(root) / sizes, sizes[:, None] * root
     blocks = [size for kind in kinds for size in kind.blocks]
-    population = Population(transformed(model, forward, back), blocks, predictor)
+    population = JointModel(transformed(model, forward, back), blocks, predictor)
     return KalmanError(population, np.eye(sum(blocks)), forward @ kalman.gain)
 
 

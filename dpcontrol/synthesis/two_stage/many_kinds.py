@@ -23,9 +23,9 @@ from ...linear.kalman import Kalman, steady_kalman
 from ...linear.models import Model
 from ...progress import Progress
 from .basis import Basis
-from .kinds import Kind, transformed
+from .kinds import ParticipantKind, transformed
 from .own_rows import with_own_rows
-from .problem import Solution, block_mask
+from .problem import MixingSolution, block_mask
 
 _GOAL = 1e-3  # The gap at which to stop. Halving it doubles or triples the steps.
 _MOST_STEPS = 1000
@@ -56,14 +56,16 @@ class _Batch(NamedTuple):
     TN: Array
 
 
-def affordable_basis(kinds: Sequence[Kind]) -> int:
+def affordable_basis(kinds: Sequence[ParticipantKind]) -> int:
     """The most basis functions that the work allows; 0 if that is too few."""
     work = sum((len(kind.model.L) * len(kind.protected)) ** 3 for kind in kinds)
     size = min(int((_MOST_WORK / work) ** (1 / 3)), _MOST_BASIS)
     return size if size >= _LEAST_BASIS else 0
 
 
-def minimise(kinds: Sequence[Kind], predictor: bool, progress: Progress) -> Solution:
+def minimise(
+    kinds: Sequence[ParticipantKind], predictor: bool, progress: Progress
+) -> MixingSolution:
     """Find D with about as many rows as the basis has functions, for each output."""
     progress.update("filtering each kind alone")
     kinds = [kind._replace(model=_with_a_state(kind.model)) for kind in kinds]
@@ -85,7 +87,7 @@ def minimise(kinds: Sequence[Kind], predictor: bool, progress: Progress) -> Solu
     matrices = [(with_own_rows(D, kinds, share), error / (1 - share)) for share in _OWN_SHARES]
     # No filter passes more of the added noise on a signal than of the unit noise.
     bound /= 1 + _LEAST_NOISE**2 * sum(len(kind.model.C) for kind in kinds)
-    return Solution(matrices, bound, unmixed_error, are_estimates=not basis.is_complete)
+    return MixingSolution(matrices, bound, unmixed_error, are_estimates=not basis.is_complete)
 
 
 def _alternate(
@@ -141,7 +143,7 @@ def _with_a_state(model: Model) -> Model:
     return transformed(model, np.zeros((1, 0)), np.zeros((0, 1)))
 
 
-def _own_filter(kind: Kind, noise: float, predictor: bool) -> Kalman:
+def _own_filter(kind: ParticipantKind, noise: float, predictor: bool) -> Kalman:
     """The Kalman filter without the shared noise, and with this much more on each signal."""
     A, B, C, D, L = kind.model
     own = B.shape[1] - kind.shared
@@ -150,7 +152,7 @@ def _own_filter(kind: Kind, noise: float, predictor: bool) -> Kalman:
 
 
 def _coefficients(
-    kinds: Sequence[Kind], filters: Sequence[Kalman], basis: Basis, predictor: bool
+    kinds: Sequence[ParticipantKind], filters: Sequence[Kalman], basis: Basis, predictor: bool
 ) -> tuple[list[_Batch], Array, Array]:
     """The batches, e0, and ``I + sum N N'``. Indices run over basis, output, then input."""
     outputs, shared = len(kinds[0].model.L), max(kind.shared for kind in kinds)

@@ -9,7 +9,7 @@ import scipy.linalg
 from ...core.checks import Array
 from ...linear.algebra import gramian_factor
 from ...linear.models import Model
-from .kinds import NEAR_CIRCLE, Kind, side_by_side, transformed
+from .kinds import NEAR_CIRCLE, ParticipantKind, side_by_side, transformed
 
 # The share of each signal's allowance that is spent on learning constants. The error rises by at
 # most as much, and learning takes at most its inverse times as long as with no mixing.
@@ -18,7 +18,7 @@ _LEARNING_STEPS = 1024  # Seasonal patterns count as alike unless they part with
 _ROUNDING = 1e-10
 
 
-def with_own_rows(D: Array, kinds: Sequence[Kind], share: float) -> Array:
+def with_own_rows(D: Array, kinds: Sequence[ParticipantKind], share: float) -> Array:
     """Move a `share` of the allowance from D to a row for each signal that may not settle.
 
     The error rises by a factor of ``1 / (1 - share)`` at most.
@@ -30,7 +30,7 @@ def with_own_rows(D: Array, kinds: Sequence[Kind], share: float) -> Array:
     return np.vstack([math.sqrt(1 - share) * D, math.sqrt(share) * np.eye(len(own))[own]])
 
 
-def hides_constants(D: Array, kinds: Sequence[Kind]) -> bool:
+def hides_constants(D: Array, kinds: Sequence[ParticipantKind]) -> bool:
     """Whether behind D a wanted constant, trend or seasonal pattern is learned too slowly.
 
     No noise drives these, so they do not count in the steady error, for which D was chosen. But

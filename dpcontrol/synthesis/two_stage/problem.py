@@ -26,7 +26,7 @@ class Design(NamedTuple):
     error: float
 
 
-class Proposal(NamedTuple):
+class StaticProposal(NamedTuple):
     """Designs in order of preference, and an error that no static prefilters can beat.
 
     Input perturbation has an error of at least `unmixed_error`.
@@ -37,8 +37,8 @@ class Proposal(NamedTuple):
     unmixed_error: float
 
 
-class Solution(NamedTuple):
-    """A `Proposal` whose designs are still matrices D, each with the error expected of it.
+class MixingSolution(NamedTuple):
+    """A `StaticProposal` whose designs are still matrices D, each with the error expected of it.
 
     If those errors `are_estimates`, the true ones may be well above them.
     """

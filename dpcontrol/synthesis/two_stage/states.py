@@ -13,9 +13,17 @@ from ...progress import Progress
 from ...queries import StateQuery
 from . import interior_point, many_kinds
 from .kalman_error import KalmanError
-from .kinds import NEAR_CIRCLE, Kind, kind_of, unmixed
+from .kinds import NEAR_CIRCLE, ParticipantKind, kind_of, unmixed
 from .own_rows import LEARNING_SHARE, hides_constants, with_own_rows
-from .problem import ELSEWHERE, Design, Proposal, Solution, merged, require_at_most, split_columns
+from .problem import (
+    ELSEWHERE,
+    Design,
+    MixingSolution,
+    StaticProposal,
+    merged,
+    require_at_most,
+    split_columns,
+)
 from .sdp import MOST_SDP_SIZE, solve_state_sdp
 
 # Limits that keep a design to minutes. The first is set by the postfilter, the others by the
@@ -39,7 +47,7 @@ def propose(
     predictor: bool,
     use_sdp: bool,
     solver: str | None,
-) -> Proposal:
+) -> StaticProposal:
     """Aggregation matrices for a Kalman postfilter; `multiplier` is the budget's."""
     listed = sum(len(query.model.A) for query in queries)
     require_at_most(MOST_LISTED_STATES, listed, "states over all queries")
@@ -69,7 +77,7 @@ def _summing(
     progress: Progress,
     predictor: bool,
     sdp: Sdp | None = None,
-) -> Proposal:
+) -> StaticProposal:
     """The proposal when each group of queries is summed. `places` has each query's group."""
     kinds = [kind_of(group, multiplier) for group in groups]
     matrices, lower_bound, unmixed_error, _ = _solve(kinds, predictor, progress, sdp)
@@ -81,10 +89,12 @@ def _summing(
         postfilter = "predictor" if predictor else "kalman"
         return Design([prefilters[place] for place in places], postfilter, error)
 
-    return Proposal([design(*each) for each in matrices], lower_bound, unmixed_error)
+    return StaticProposal([design(*each) for each in matrices], lower_bound, unmixed_error)
 
 
-def _solve(kinds: Sequence[Kind], predictor: bool, progress: Progress, sdp: Sdp | None) -> Solution:
+def _solve(
+    kinds: Sequence[ParticipantKind], predictor: bool, progress: Progress, sdp: Sdp | None
+) -> MixingSolution:
     """Run the methods that suit the size, the faster first, until one closes the gap."""
     jointly = partial(_solve_jointly, kinds, predictor, progress)
     apart = partial(many_kinds.minimise, kinds, predictor, progress)
@@ -105,7 +115,7 @@ def _solve(kinds: Sequence[Kind], predictor: bool, progress: Progress, sdp: Sdp 
     if _excess(kinds):
         return apart()
 
-    found: list[Solution] = []
+    found: list[MixingSolution] = []
     for method in (apart, jointly) if len(kinds) > _MANY_KINDS else (jointly, apart):
         with contextlib.suppress(DesignError, np.linalg.LinAlgError):
             found.append(last := method())
@@ -118,8 +128,8 @@ def _solve(kinds: Sequence[Kind], predictor: bool, progress: Progress, sdp: Sdp 
 
 
 def _solve_jointly(
-    kinds: Sequence[Kind], predictor: bool, progress: Progress, sdp: Sdp | None = None
-) -> Solution:
+    kinds: Sequence[ParticipantKind], predictor: bool, progress: Progress, sdp: Sdp | None = None
+) -> MixingSolution:
     """Treat all kinds as one model, at a cost that grows with the cube of its size.
 
     The `sdp` takes its lower bound from the interior-point method.
@@ -129,18 +139,18 @@ def _solve_jointly(
         with contextlib.suppress(DesignError, np.linalg.LinAlgError):
             start = unmixed(kinds, predictor)
     if start is None:  # Nothing is uncertain, or the filter is too delicate to tune.
-        return Solution([(np.eye(sum(len(kind.protected) for kind in kinds)), 0)], 0, 0)
+        return MixingSolution([(np.eye(sum(len(kind.protected) for kind in kinds)), 0)], 0, 0)
     path, bound = interior_point.minimise(start, progress)
     if sdp:
         progress.update("solving the semidefinite program")
         matrices, error = sdp(start)
-        return Solution([(D, error) for D in matrices], bound, start.error)
+        return MixingSolution([(D, error) for D in matrices], bound, start.error)
     # Earlier points are better conditioned, should the Kalman filter of the last one fail.
     points = [interior_point.without_idle_rows(path[-1]), *path[::-3]]
-    return Solution([(point.D, point.error) for point in points], bound, start.error)
+    return MixingSolution([(point.D, point.error) for point in points], bound, start.error)
 
 
-def _excess(kinds: Sequence[Kind]) -> str:
+def _excess(kinds: Sequence[ParticipantKind]) -> str:
     """The limit, if any, that the kinds exceed as one model."""
     signals, states = np.sum([kind.model.C.shape for kind in kinds], axis=0)
     pairs = sum(size * (size + 1) // 2 for kind in kinds for size in kind.blocks)
@@ -169,7 +179,7 @@ def _identity_without_noise(query: StateQuery, gaps: bool) -> Hashable:
     return parts, fingerprint(A, C, L)
 
 
-def _prefilters(kinds: Sequence[Kind], D: Array) -> list[Array]:
+def _prefilters(kinds: Sequence[ParticipantKind], D: Array) -> list[Array]:
     """Each kind's columns of D, above rows of its own for what it need not protect."""
     mixing = split_columns(D, [len(kind.protected) for kind in kinds])
     passed = block_diagonal([kind.open for kind in kinds])

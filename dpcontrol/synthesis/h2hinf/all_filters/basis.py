@@ -26,7 +26,7 @@ COARSE, FINE = 3, 16
 _SLOWEST = 1 - 1e-8
 
 
-class Grid(NamedTuple):
+class FrequencyGrid(NamedTuple):
     """Angles from 0 to pi, and quadrature weights that sum to 1."""
 
     angles: Array
@@ -66,7 +66,7 @@ def extended(poles: Complex, seeds: Complex, order: int) -> Complex:
     return poles
 
 
-def resolved_by(grid: Grid, poles: Complex) -> Complex:
+def resolved_by(grid: FrequencyGrid, poles: Complex) -> Complex:
     """The poles, damped until their peaks span several steps of the grid."""
     angles = np.angle(poles)
     steps = np.interp(angles, grid.angles, np.gradient(grid.angles))
@@ -104,7 +104,7 @@ def gram_matrix(functions: Complex, spectrum: Complex) -> Array:
     return np.ascontiguousarray(total.real).reshape(terms * size, terms * size)
 
 
-def grid_for(poles: Complex, density: int) -> Grid:
+def grid_for(poles: Complex, density: int) -> FrequencyGrid:
     """`density` angles for each pole, at equal steps in the phase of the poles' all-pass product.
 
     They crowd where a response can change quickly. The quadrature (Clark's) is exact for the
@@ -135,7 +135,7 @@ def grid_for(poles: Complex, density: int) -> Grid:
         angles = np.where((low <= step) & (step <= high), step, (low + high) / 2)
     weights = 1 / (density * slopes)
     weights[[0, -1]] /= 2
-    return Grid(angles, weights)
+    return FrequencyGrid(angles, weights)
 
 
 def _inside(poles: Complex) -> Complex:

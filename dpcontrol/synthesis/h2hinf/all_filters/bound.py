@@ -13,14 +13,14 @@ import scipy.linalg
 from ....core.systems import Matrices
 from ....linear.algebra import frequency_response, h2_squared, state_scales
 from ....linear.kalman import steady_kalman
-from .basis import Complex, Grid, gram_matrix, orthonormal_basis
-from .family import Kind
+from .basis import Complex, FrequencyGrid, gram_matrix, orthonormal_basis
+from .family import ProtectedModel
 from .splitting import power_of
 
 _WHITE_SHARE = 1e-5
 
 
-def shaping_filter(spectrum: Complex, grid: Grid, poles: Complex) -> Matrices:
+def shaping_filter(spectrum: Complex, grid: FrequencyGrid, poles: Complex) -> Matrices:
     """A filter that turns white noise into noise like a spectrum given on a grid.
 
     It inverts the best predictor with these poles, which gives the spectrum of most entropy among
@@ -38,7 +38,7 @@ def shaping_filter(spectrum: Complex, grid: Grid, poles: Complex) -> Matrices:
     return Matrices(A + B @ cross, B @ fresh, cross, fresh)
 
 
-def least_error(kind: Kind, shaping: Matrices, power: float) -> tuple[float, Matrices]:
+def least_error(kind: ProtectedModel, shaping: Matrices, power: float) -> tuple[float, Matrices]:
     """The least error with extra noise of this shape and total power, and the Kalman filter."""
     A, B, C, D = shaping
     scale = math.sqrt(power / h2_squared(shaping))
@@ -52,7 +52,7 @@ def least_error(kind: Kind, shaping: Matrices, power: float) -> tuple[float, Mat
     return max(0.0, kalman.mse - doubt), kalman.filter
 
 
-def least_sensitivity(kind: Kind) -> float:
+def least_sensitivity(kind: ProtectedModel) -> float:
     """The sensitivity that tracking forces on every filter F.
 
     If ``A v = z v`` with z not stable, then ``F(z) C v = L v``. So if a change u can imitate that

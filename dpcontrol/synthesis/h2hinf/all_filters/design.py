@@ -21,8 +21,8 @@ from ....queries import Queries, StateQuery, as_queries
 from ...floors import least_output_noise
 from ...perturbation import are_coupled
 from .bound import least_sensitivity
-from .family import Kind, Objective
-from .search import Proposal, search
+from .family import Objective, ProtectedModel
+from .search import FilterProposal, search
 
 MOST_STATES, MOST_SIGNALS, MOST_KINDS = 100, 30, 100
 
@@ -104,14 +104,14 @@ def propose(
     report: Report,
     gap: float = 0.0,
     to_beat: float = math.inf,
-) -> Proposal:
+) -> FilterProposal:
     """Filters for ``error + weight * sensitivity^2``. The plain Kalman filters come last."""
-    kinds = [Kind.of(query) for query in queries]
+    kinds = [ProtectedModel.of(query) for query in queries]
     objective = Objective(weight, max(map(least_sensitivity, kinds)))
     candidates, bound = search(kinds, objective, report, gap, to_beat)
     with contextlib.suppress(DesignError):
         candidates.append(kalman_filters(queries))
-    return Proposal(candidates, bound)
+    return FilterProposal(candidates, bound)
 
 
 def noise_weight(queries: Sequence[StateQuery], budget: Budget) -> float:
@@ -178,7 +178,7 @@ def _capped(query: StateQuery, max_gain: float, report: Report) -> tuple[Matrice
     Only a sensitivity above the cap is penalised. Any heavy enough penalty gives the answer, and
     the lightest is the best conditioned.
     """
-    kind, cap = Kind.of(query), query.bound * max_gain
+    kind, cap = ProtectedModel.of(query), query.bound * max_gain
     forced = least_sensitivity(kind)
     if cap < forced:
         raise DesignError(

@@ -16,7 +16,7 @@ from ....linear.algebra import frequency_response, narrowed, series
 from ....linear.kalman import steady_kalman, whitener
 from ....linear.models import Model
 from ....queries import StateQuery
-from .basis import FINE, Complex, Grid, grid_for, poles_of
+from .basis import FINE, Complex, FrequencyGrid, grid_for, poles_of
 
 
 class Objective(NamedTuple):
@@ -29,14 +29,14 @@ class Objective(NamedTuple):
         return error + self.weight * max(sensitivity, self.floor) ** 2
 
 
-class Kind(NamedTuple):
+class ProtectedModel(NamedTuple):
     """The total of one kind of participant. A unit change moves its y by at most `deviation`."""
 
     model: Model
     deviation: Array
 
     @classmethod
-    def of(cls, query: StateQuery) -> "Kind":
+    def of(cls, query: StateQuery) -> "ProtectedModel":
         A, B, C, D, L = query.model
         spread, directions = math.sqrt(query.count), query.adjacency.deviation
         noise = spread * narrowed(np.vstack([B, D]))
@@ -69,7 +69,7 @@ class Affine(NamedTuple):
 class Samples(NamedTuple):
     """The responses from the noise to the error, and from a unit change to the estimate."""
 
-    grid: Grid
+    grid: FrequencyGrid
     error: Affine
     change: Affine
 
@@ -88,7 +88,7 @@ class Family:
     Any power gives the same family. One near the design's own keeps Q small and simple.
     """
 
-    def __init__(self, kind: Kind, power: float) -> None:
+    def __init__(self, kind: ProtectedModel, power: float) -> None:
         _, B, C, D, _ = kind.model
         directions = kind.deviation.shape[1]
         white = math.sqrt(power / directions) * np.eye(directions)
@@ -131,7 +131,7 @@ class Family:
         return series(self._observer, Matrices(A, B, C, D))
 
 
-def nearby_family(kind: Kind, objective: Objective) -> Family:
+def nearby_family(kind: ProtectedModel, objective: Objective) -> Family:
     """A family whose Kalman filter is already a fair design.
 
     The worst noise has the power `objective.weight`. It gathers in a band, so the white noise that

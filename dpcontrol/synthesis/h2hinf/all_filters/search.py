@@ -14,7 +14,7 @@ from ....linear.balancing import balanced, truncated
 from . import basis
 from .basis import COARSE, FINE, NO_POLES, Complex, extended, order_of, poles_of
 from .bound import least_error, shaping_filter
-from .family import Family, Kind, Objective, Samples, nearby_family
+from .family import Family, Objective, ProtectedModel, Samples, nearby_family
 from .reduction import NEGLIGIBLE, dominant_poles, shortest
 from .splitting import Fit, minimize, power_of
 
@@ -29,7 +29,7 @@ _MOST_ADDED_STATES = 120
 _FAILURES = ValueError, ArithmeticError
 
 
-class Proposal(NamedTuple):
+class FilterProposal(NamedTuple):
     """Sets of filters, one for each kind, likeliest first; and a lower bound on the objective."""
 
     candidates: list[list[Matrices]]
@@ -97,12 +97,12 @@ class _Trial:
 
 
 def search(
-    kinds: Sequence[Kind],
+    kinds: Sequence[ProtectedModel],
     objective: Objective,
     report: Callable[[str], None],
     gap: float = 0.0,
     to_beat: float = np.inf,
-) -> Proposal:
+) -> FilterProposal:
     """Minimise the objective to within the relative `gap`, or a wider one for large problems.
 
     Numerical failure ends the search early, so it shows as fewer candidates or a weaker bound. So
@@ -137,7 +137,7 @@ def search(
         with contextlib.suppress(*_FAILURES):
             families = [trial.family for trial in best[0]]
             candidates.insert(0, _reduced(families, list(map(_Trial.Q, *best)), objective))
-    return Proposal(candidates, bound * (1 - _ROUNDING))
+    return FilterProposal(candidates, bound * (1 - _ROUNDING))
 
 
 def _worthwhile_gap(trials: Sequence[_Trial]) -> float:
@@ -168,7 +168,7 @@ def _reduced(
     return list(map(shortened, families, longest, errors))
 
 
-def _plain_error(kind: Kind) -> float:
+def _plain_error(kind: ProtectedModel) -> float:
     """The least error without privacy, or 0 if that cannot be found."""
     try:
         return least_error(kind, static(np.eye(kind.deviation.shape[1])), 0.0)[0]

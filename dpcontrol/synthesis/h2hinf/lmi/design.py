@@ -25,7 +25,7 @@ from ...solvers import InfeasibleError, choose_solver
 from .search import minimize
 
 if TYPE_CHECKING:
-    from .problem import Problem, Solution
+    from .problem import LmiSolution, Problem
     from .theorems import Theorem
 
 # The time of one solve grows with the cube of this, and a search takes several.
@@ -130,10 +130,10 @@ def _require_applicable(queries: Sequence[Any], theorem: Theorem) -> None:
         )
 
 
-def _search(problem: Problem, progress: Progress) -> Solution:
+def _search(problem: Problem, progress: Progress) -> LmiSolution:
     """Find the common factor on the natural scalings whose filters have the lowest true cost."""
     natural = problem.natural_scalings()
-    solutions: dict[float, Solution] = {}
+    solutions: dict[float, LmiSolution] = {}
     failures: list[DesignError] = []
 
     def cost(log_factor: float) -> float:

@@ -14,14 +14,14 @@ from ....linear.accuracy import estimation_error
 from ....queries import StateQuery
 from ...solvers import solve
 from .balancing import Balanced, balance
-from .program import Block, Program
+from .program import LmiBlock, Program
 from .theorems import Theorem
 
 # A filter whose true norms pass the LMIs' bounds by more than this did not come from a solution.
 _BOUND_TOLERANCE = 1e-3
 
 
-class Solution(NamedTuple):
+class LmiSolution(NamedTuple):
     """The filters recovered at one scaling.
 
     `cost` is the problem's objective in their true norms. The bounds are what the LMIs promise.
@@ -61,10 +61,10 @@ class Problem:
 
     def program(self, scalings: Sequence[float]) -> Program:
         """Build the semidefinite program with one alpha for each query."""
-        blocks = [Block(*pair) for pair in zip(self._models, scalings, strict=True)]
+        blocks = [LmiBlock(*pair) for pair in zip(self._models, scalings, strict=True)]
         return Program(blocks, self._theorem, self._noise_weight, self._max_gain)
 
-    def solve(self, scalings: Sequence[float]) -> Solution:
+    def solve(self, scalings: Sequence[float]) -> LmiSolution:
         """Solve that program, and check the filters."""
         program = self.program(scalings)
         solver = solve(program.sdp, self._solver, what=f"the LMIs of {self._theorem.title}")
@@ -75,7 +75,7 @@ class Problem:
         error_bound, lambda_bound = program.bounds()
         mse_bound = error_bound + self._noise_weight * lambda_bound
         cost = self._checked_cost(filters, mse_bound, solver)
-        return Solution(filters, scalings, solver, cost, mse_bound, math.sqrt(lambda_bound))
+        return LmiSolution(filters, scalings, solver, cost, mse_bound, math.sqrt(lambda_bound))
 
     def _checked_cost(self, filters: list[Matrices], mse_bound: float, solver: str) -> float:
         """The objective in true norms, as a solver's "optimal" is no certificate."""

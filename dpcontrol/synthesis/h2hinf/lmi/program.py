@@ -15,7 +15,7 @@ from .theorems import Expression, FullOrderLMIs, ObserverLMIs, Theorem
 _CAP_MARGIN = 1e-5
 
 
-class Block(NamedTuple):
+class LmiBlock(NamedTuple):
     """One query's LMIs at one alpha, in units that keep their variables near 1."""
 
     balanced: Balanced
@@ -51,7 +51,11 @@ class Program:
     """
 
     def __init__(
-        self, blocks: Sequence[Block], theorem: Theorem, noise_weight: float, max_gain: float | None
+        self,
+        blocks: Sequence[LmiBlock],
+        theorem: Theorem,
+        noise_weight: float,
+        max_gain: float | None,
     ) -> None:
         typical = sum(block.mu_unit for block in blocks)
         if max_gain is None:
