@@ -11,7 +11,7 @@ from ..core.noise.bits import Seed, generator_from
 from ..data.arrays import Fault
 from ..data.inputs import read_inputs
 from ..data.responses import response
-from ..estimation.fixed import FixedFilter
+from ..estimation.sparse import SparseSystem
 from ..linear.turnover import STAY
 from ..progress import Progress
 from ..queries import (
@@ -137,4 +137,4 @@ def _filter(query: FilterQuery | NonlinearQuery, signals: Array, time: Array) ->
         return mapped[0].sum(axis=0)
     if (clip := query.adjacency.clip) is not None:
         signals = np.clip(signals, clip[0][:, None], clip[1][:, None])
-    return FixedFilter(query.matrices).run(np.zeros(query.nstates), signals.sum(axis=0))[0]
+    return SparseSystem(query.matrices).run(np.zeros(query.nstates), signals.sum(axis=0))[0]

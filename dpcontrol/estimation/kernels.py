@@ -1,4 +1,4 @@
-"""The compiled loops of fixed filters and of the model check. They follow the noise."""
+"""The compiled loops of fixed filters and of the innovation test. They follow the noise."""
 
 import numpy as np
 from numba import types
@@ -53,47 +53,53 @@ def run_filter(
         state[row] = following[row]
 
 
-@kernel(integers(1), integers(1), floats(1, True), floats(2), floats(2), floats(1), floats(2))
+@kernel(
+    *(integers(1), integers(1), floats(1, True), integers(2)),
+    *(floats(2), floats(2), floats(1), floats(2)),
+)
 def grow_error(
     starts: NDArray[np.int64],
     columns: NDArray[np.int64],
     values: Array,
+    pairs: NDArray[np.int64],
     rows: Array,
     peaks: Array,
     built: Array,
-    variance: Array,
+    covariance: Array,
 ) -> bool:
-    """Follow an error system's (outputs, time) variance; returns whether it has stopped changing.
+    """Fill in the (pairs, time) covariance of `pairs` of an error system's outputs.
 
     The compressed matrix is [A B F]', where F is a factor of the initial covariance. At step t,
-    `rows` holds C A^t, and `built` the variance from the noise so far.
+    `rows` holds C A^t, and `built` the covariance from the noise so far. Returns whether the
+    covariance has stopped changing.
     """
     outputs, states = rows.shape
     noises = (len(starts) - 1 - states) // 2  # B and F are padded to one width.
-    product = np.empty(len(starts) - 1)
-    for step in range(variance.shape[1]):
+    product = np.empty((outputs, len(starts) - 1))
+    for step in range(covariance.shape[1]):
         faded = True
         for output in range(outputs):
-            for column in range(len(product)):
+            for column in range(len(starts) - 1):
                 total = 0.0
                 for entry in range(starts[column], starts[column + 1]):
                     total += values[entry] * rows[output, columns[entry]]
-                product[column] = total
-            now = built[output]
-            for column in range(states, states + noises):
-                built[output] += product[column] ** 2
-                now += product[column + noises] ** 2
-            variance[output, step] = now if now < np.inf else np.inf
+                product[output, column] = total
             for state in range(states):
                 size = abs(rows[output, state])
                 peaks[output, state] = max(peaks[output, state], size)
                 faded &= size <= _FADED * peaks[output, state]
-                rows[output, state] = product[state]
+                rows[output, state] = product[output, state]
+        for pair in range(len(pairs)):
+            one, other, now = pairs[pair, 0], pairs[pair, 1], built[pair]
+            for column in range(states, states + noises):
+                built[pair] += product[one, column] * product[other, column]
+                now += product[one, column + noises] * product[other, column + noises]
+            covariance[pair, step] = now if now < np.inf else np.inf
         if faded:
-            for output in range(outputs):
-                built[output] = variance[output, step]
-                for later in range(step, variance.shape[1]):
-                    variance[output, later] = built[output]
+            for pair in range(len(pairs)):
+                built[pair] = covariance[pair, step]
+                for later in range(step, covariance.shape[1]):
+                    covariance[pair, later] = built[pair]
             return True
     return False
 
@@ -121,8 +127,8 @@ def _weigh(record: Array, at: int, square: float, step: int, tests: int) -> bool
 
 
 @kernel(floats(2, True), floats(3, True), types.int64, floats(2))
-def watch(corrections: Array, spreads: Array, first: int, records: Array) -> bool:
-    """Test the (outputs, time) corrections of a Kalman filter; `checking.py` has the method.
+def weigh_corrections(corrections: Array, spreads: Array, first: int, records: Array) -> bool:
+    """Test the (outputs, time) corrections of a Kalman filter; see `innovation_test.py`.
 
     `spreads` holds the variance of the error and of the correction, for each step or for all.
     Returns whether a test's evidence reached a new height above its threshold.
@@ -150,7 +156,7 @@ def watch(corrections: Array, spreads: Array, first: int, records: Array) -> boo
     *(integers(1), integers(1), floats(1, True), floats(3, True)),
     *(floats(1), floats(2, True), types.int64, floats(2), floats(2)),
 )
-def run_and_watch(
+def run_and_weigh(
     starts: NDArray[np.int64],
     columns: NDArray[np.int64],
     values: Array,
@@ -161,6 +167,9 @@ def run_and_watch(
     records: Array,
     outputs: Array,
 ) -> bool:
-    """Both in one call, for a live stream. The later half of `outputs` are the corrections."""
+    """`run_filter` and `weigh_corrections` in one call, which is quicker for a single step.
+
+    The later half of `outputs` are the corrections.
+    """
     run_filter(starts, columns, values, state, inputs, outputs)
-    return watch(outputs[len(records) :], spreads, first, records)
+    return weigh_corrections(outputs[len(records) :], spreads, first, records)

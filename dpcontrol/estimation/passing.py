@@ -29,3 +29,5 @@ class PassOn:
 
     def resumed(self, fields: dict[str, Any], steps: int) -> tuple["PassOn", None]:
         return self, None
+
+    from_version_2 = resumed

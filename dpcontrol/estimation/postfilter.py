@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 from ..core.checks import Array
 from ..core.evidence import Evidence
@@ -98,57 +98,3 @@ class Postfilter(ABC):
     def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple["Postfilter", Any]:
         """As `resumed`, from the fields of a checkpoint of format version 1 or 2."""
         raise ValueError("no release wrote this kind of postfilter in that format")
-
-
-class Postprocessor(Protocol):
-    def start(self) -> Any: ...
-
-    def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]: ...
-
-    def to_json(self, state: Any) -> dict[str, Any]: ...
-
-    def from_json(self, fields: dict[str, Any], steps: int) -> tuple["Postprocessor", Any]: ...
-
-
-class Unconverted(Postfilter):
-    """Runs a `postprocessor` that has yet to become a `Postfilter` itself."""
-
-    postprocessor: Any
-
-    def start(self) -> Any:
-        return self.postprocessor.start()
-
-    def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]:
-        return self.postprocessor.run(state, evidence)
-
-    def saved(self, state: Any) -> Any:
-        return self.postprocessor.to_json(state)
-
-    def resumed(self, saved: Any, steps: int) -> tuple[Postfilter, Any]:
-        twin = object.__new__(type(self))
-        postprocessor, state = self.postprocessor.from_json(saved, steps)
-        vars(twin).update(vars(self), postprocessor=postprocessor)
-        return twin, state
-
-    def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple[Postfilter, Any]:
-        return self.resumed(fields, steps)
-
-    def smooth(self, state: Any, evidence: Evidence) -> Estimate:
-        _require_from_start(evidence)
-        return self._smooth_and_go_on(evidence, evidence.inputs[:, :0])
-
-    def forecast_after(self, evidence: Evidence, future: Array) -> Estimate:
-        _require_from_start(evidence)
-        values, std, _ = self._smooth_and_go_on(evidence, future)
-        return Estimate(values[:, -future.shape[1] :], std[:, -future.shape[1] :])
-
-    def _smooth_and_go_on(self, evidence: Evidence, future: Array) -> Estimate:
-        raise NotImplementedError
-
-
-def _require_from_start(evidence: Evidence) -> None:
-    if evidence.first:
-        raise ValueError(
-            f"released starts at step {evidence.first}, but the model's start is known only "
-            "for step 0; give the stream's first block, or a whole release"
-        )

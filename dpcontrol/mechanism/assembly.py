@@ -14,10 +14,11 @@ from ..core.presence import Windows, on_windows
 from ..core.shares import SharedChannel
 from ..core.systems import Matrices, static
 from ..data.arrays import Kind
+from ..estimation.fixed import FixedPostfilter
+from ..estimation.kalman import KalmanPostfilter
 from ..estimation.learned import LearnedEstimator
-from ..estimation.linear import LinearEstimator
 from ..estimation.postfilter import Postfilter
-from ..estimation.varying import Cohort, Population, VaryingEstimator, as_newcomer, cohort_of
+from ..estimation.turnover import Cohort, TurnoverPostfilter, as_newcomer, cohort_of
 from ..linear.increments import cancelling_taps
 from ..linear.models import filtered, total_of, with_measurement_noise
 from ..queries import NonlinearQuery, Query, SeriesQuery, StateQuery, known_input_count
@@ -96,16 +97,7 @@ def _for_varying_presence(plan: Plan, queries: Sequence[StateQuery]) -> Assembly
     make = _with_noise_on_readings if plan.local else _with_noise_on_increments
     channel, fronts, cohorts, levels = make(plan, queries)
     known, is_mean = known_input_count(queries), queries[0].statistic == "mean"
-    everyone = sum(query.count for query in queries)
-    steady = LinearEstimator(
-        [cohort.total(known, everyone if is_mean else 1) for cohort in cohorts],
-        [static(cohort.mixing) for cohort in cohorts],
-        plan.postfilter,
-        levels,
-        None,
-    )
-    population = Population(cohorts, levels, known, is_mean)
-    estimator = VaryingEstimator(population, steady, plan.postfilter == "predictor")
+    estimator = TurnoverPostfilter(cohorts, levels, known, is_mean, plan.postfilter == "predictor")
     return Assembly(channel, estimator, fronts, _kinds(plan, [None] * len(queries)))
 
 
@@ -178,7 +170,7 @@ def public_labels(queries: Sequence[Query]) -> list[str]:
     ]
 
 
-def _linear_estimator(plan: Plan, channel: Channel) -> LinearEstimator:
+def _linear_estimator(plan: Plan, channel: Channel) -> Postfilter:
     models = [query for query in plan.queries if isinstance(query, StateQuery)]
     known, exact = known_input_count(plan.queries), len(public_labels(plan.queries))
     plants = [total_of(query.plant, query.count, known) for query in models]
@@ -195,4 +187,6 @@ def _linear_estimator(plan: Plan, channel: Channel) -> LinearEstimator:
             after = after._replace(B=np.pad(after.B, unread), D=np.pad(after.D, unread))
     levels = np.pad(channel.noise_levels, (0, exact))
     gaps = any(query.owners is not None for query in models)
-    return LinearEstimator(plants, before, after, levels, plan.horizon, gaps)
+    if isinstance(after, str):
+        return KalmanPostfilter(plants, before, levels, after == "predictor", gaps)
+    return FixedPostfilter(plants, before, after, levels, plan.horizon)

@@ -9,8 +9,9 @@ from ..core.checks import finite_array
 from ..core.evidence import Evidence
 from ..data.inputs import read_inputs
 from ..data.responses import Response, later_times, response
+from ..estimation.fixed import FixedPostfilter
+from ..estimation.kalman import KalmanPostfilter
 from ..estimation.learned import LearnedEstimator
-from ..estimation.linear import LinearEstimator
 from ..estimation.postfilter import Estimate, Postfilter
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
@@ -21,11 +22,11 @@ _MOST_AHEAD = 10**7
 def smoothed(pipeline: Pipeline, estimator: Postfilter, released: Any, inputs: Any) -> Response:
     known, evidence = pipeline.input_labels, _evidence_in(released, pipeline)
     with Progress("smooth"):
-        if evidence is None and isinstance(estimator, LinearEstimator):
+        if evidence is None and isinstance(estimator, FixedPostfilter | KalmanPostfilter):
             values = _values_in(released, pipeline)
             found = estimator.smooth_values(values, read_inputs(inputs, known, values.shape[1]))
         else:
-            found = estimator.smooth(None, evidence_of(released, pipeline))
+            found = estimator.smooth(estimator.start(), _from_start(released, pipeline))
     time = _times_of(released, pipeline, found)
     return response(
         time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
@@ -38,12 +39,16 @@ def forecast(
     if steps > _MOST_AHEAD:
         raise ValueError(f"steps must be at most {_MOST_AHEAD}, got {steps}")
     evidence, time = (
-        evidence_of(released, pipeline),
+        _from_start(released, pipeline),
         later_times(released._stamps, pipeline.dt, steps),
     )
     future = read_inputs(inputs, pipeline.input_labels, steps, time)
     with Progress("forecast"):
-        values, std, _ = estimator.forecast_after(evidence, future)
+        if isinstance(estimator, LearnedEstimator):
+            values, std, _ = estimator.forecast_after(evidence, future)
+        else:
+            lost = Evidence.without_channel(len(evidence.channel), future, evidence.steps)
+            values, std, _ = estimator.forecast(estimator.run(estimator.start(), evidence)[1], lost)
     return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
 
 
@@ -54,6 +59,12 @@ def identified(pipeline: Pipeline, estimator: Postfilter, released: Any) -> ct.S
         model = estimator.identify(evidence_of(released, pipeline))
     inputs = [f"w[{index}]" for index in range(model.D.shape[1])]
     return ct.ss(*model, pipeline.dt, inputs=inputs, outputs=list(pipeline.labels))
+
+
+def _from_start(released: Any, pipeline: Pipeline) -> Evidence:
+    if (evidence := evidence_of(released, pipeline)).first:
+        raise ValueError(f"released starts at step {evidence.first}; give a whole release")
+    return evidence
 
 
 def evidence_of(released: Any, pipeline: Pipeline) -> Evidence:

@@ -20,7 +20,8 @@ from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..core.shares import SharedChannel, checked_servers
 from ..data.reader import Data, Inputs
 from ..data.responses import Response
-from ..estimation.linear import LinearEstimator
+from ..estimation.fixed import FixedPostfilter
+from ..estimation.kalman import KalmanPostfilter
 from ..linear.frozen import FrozenStateSpace, Immutable
 from ..progress import Progress
 from ..queries import NonlinearQuery, Queries, Query, SeriesQuery, as_queries
@@ -417,7 +418,7 @@ class Mechanism(Immutable, PrivacyCurve):
         -------
         NonlinearIOSystem
         """
-        if not isinstance(self._estimator, LinearEstimator):
+        if not isinstance(self._estimator, FixedPostfilter | KalmanPostfilter):
             raise TypeError(
                 "only a mechanism with fixed presence and a linear postfilter has a block; call "
                 "stream().step in your own loop instead"

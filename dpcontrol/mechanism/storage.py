@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.budget import Budget
-from ..estimation.given import matrices_from
+from ..estimation.coordinates import matrices_from
 from ..linear.frozen import FrozenStateSpace, labels_of
 from ..queries import FilterQuery, NonlinearQuery, Query, SeriesQuery, StateQuery
 from ..queries.base import MAX_COUNT

@@ -23,7 +23,7 @@ def write_checkpoint(
         "stamp": state.stamp,
         "prefilter_states": pipeline.channel.split_state(state.channel),
         "participants": [front.to_json(memory) for front, memory in memories],
-        **pipeline.post.saved(state.post),
+        "postfilter": pipeline.post.saved(state.post),
         "generator": None if generator is None else generator.bit_generator.state,
     }
     files.write(path, "checkpoint", content, owner_only=True)
@@ -52,7 +52,10 @@ def read_checkpoint(
         memories = [
             front.from_json(entry) for front, entry in zip(pipeline.fronts, entries, strict=True)
         ]
-        post, after = pipeline.post.resumed(document, steps)
+        if "postfilter" in document:
+            post, after = pipeline.post.resumed(document["postfilter"], steps)
+        else:
+            post, after = pipeline.post.from_version_2(document, steps)
         state = State(channel, after, memories, document["stamp"])
         return pipeline._replace(post=post), state, _generator(document["generator"])
 

@@ -10,7 +10,7 @@ from ..core.evidence import Evidence
 from ..core.noise.bits import RandomBits
 from ..data.inputs import read_inputs
 from ..data.responses import Response
-from ..estimation.postfilter import Estimate, Postprocessor
+from ..estimation.postfilter import Estimate, Postfilter
 from ..linear.turnover import PLACES, sizes_after
 from .files import FilePath
 from .fronts.fills import FillsFront
@@ -133,7 +133,7 @@ class _Memory(NamedTuple):
 
 
 class _Remembering:
-    def __init__(self, post: Postprocessor, queries: int) -> None:
+    def __init__(self, post: Postfilter, queries: int) -> None:
         self._post, self._queries = post, queries
 
     def start(self) -> _Memory:
@@ -149,7 +149,14 @@ class _Remembering:
         return self._post.saved(state.inner) | {"places": state.sizes, "last": state.last}
 
     def resumed(self, fields: dict[str, Any], steps: int) -> tuple["_Remembering", _Memory]:
-        post, inner = self._post.resumed(fields, steps)
+        return self._around(*self._post.resumed(fields, steps), fields)
+
+    def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple["_Remembering", _Memory]:
+        return self._around(*self._post.from_version_2(fields, steps), fields)
+
+    def _around(
+        self, post: Postfilter, inner: Any, fields: dict[str, Any]
+    ) -> tuple["_Remembering", _Memory]:
         sizes = finite_array("places", fields["places"]).reshape(self._queries, PLACES)
         last = fields["last"] and finite_array("last", fields["last"]).reshape(-1, 1)
         return _Remembering(post, self._queries), _Memory(inner, sizes, last)

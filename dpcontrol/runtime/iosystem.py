@@ -13,7 +13,8 @@ import numpy as np
 from ..core.channel import Channel, require_within_horizon
 from ..core.checks import Array
 from ..core.systems import Matrices
-from ..estimation.linear import LinearEstimator
+from ..estimation.fixed import FixedPostfilter
+from ..estimation.kalman import KalmanPostfilter
 from ..linear.algebra import summed
 from .fronts.owners import OwnersFront
 from .pipeline import Pipeline
@@ -22,13 +23,13 @@ from .pipeline import Pipeline
 def simulation_block(
     pipeline: Pipeline,
     channel: Channel,
-    estimator: LinearEstimator,
+    estimator: FixedPostfilter | KalmanPostfilter,
     seed: int,
     labels: dict[str, Any],
 ) -> ct.NonlinearIOSystem:
     """The states are the step, the prefilters' and the postfilter's less its initial value."""
     before = summed([source.prefilter for source in channel.sources])
-    initial, post = estimator.estimation.start, estimator.postprocessor
+    initial, post = estimator.initial, estimator
     sizes = [source.size * source.prefilter.D.shape[1] for source in channel.sources]
     upcoming = post.systems()
     seen: list[Matrices] = []

@@ -12,7 +12,7 @@ from ..core.noise.bits import RandomBits
 from ..data.arrays import Kind
 from ..data.reader import Batch, Position
 from ..data.totals import Adder
-from ..estimation.postfilter import Estimate, Postprocessor
+from ..estimation.postfilter import Estimate, Postfilter
 from .fronts.plain import NOTHING, Delivery, Front, Taken
 
 
@@ -57,7 +57,7 @@ class Pipeline(NamedTuple):
     listed: bool
     fronts: Sequence[Front]
     channel: Summing
-    post: Postprocessor
+    post: Postfilter
     dt: float | bool
     labels: Sequence[str]
     title: str

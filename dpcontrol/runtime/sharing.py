@@ -109,3 +109,5 @@ class _Tallying:
 
     def resumed(self, fields: dict[str, Any], steps: int) -> tuple["_Tallying", Array]:
         return self, np.array(fields["place"], float).reshape(PLACES)
+
+    from_version_2 = resumed

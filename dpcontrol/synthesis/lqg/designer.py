@@ -118,7 +118,7 @@ class PrivateController(Immutable):
         self._pipeline = pipeline._replace(
             post=FedBack(pipeline.post, len(labels)), input_labels=(), part="controller"
         )
-        controller = fed_back(pipeline.post.postprocessor.system)  # type: ignore[attr-defined]
+        controller = fed_back(pipeline.post.system)  # type: ignore[attr-defined]
         self.controller: ct.StateSpace = FrozenStateSpace(
             controller, mechanism.dt, inputs=mechanism.postfilter.input_labels, outputs=labels
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.evidence import Evidence
 from ...core.systems import Matrices
-from ...estimation.postfilter import Estimate, Postprocessor
+from ...estimation.postfilter import Estimate, Postfilter
 
 
 def fed_back(estimator: Matrices) -> Matrices:
@@ -20,7 +20,7 @@ def fed_back(estimator: Matrices) -> Matrices:
 class FedBack:
     """`fed_back` as it runs, where the `estimator` of `controls` inputs may vary with time."""
 
-    def __init__(self, estimator: Postprocessor, controls: int) -> None:
+    def __init__(self, estimator: Postfilter, controls: int) -> None:
         self._estimator, self._controls = estimator, controls
 
     def start(self) -> Any:
@@ -47,4 +47,8 @@ class FedBack:
 
     def resumed(self, fields: dict[str, Any], steps: int) -> tuple["FedBack", Any]:
         estimator, state = self._estimator.resumed(fields, steps)
+        return FedBack(estimator, self._controls), state
+
+    def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple["FedBack", Any]:
+        estimator, state = self._estimator.from_version_2(fields, steps)
         return FedBack(estimator, self._controls), state

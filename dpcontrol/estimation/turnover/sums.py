@@ -18,11 +18,11 @@ from ...core.compiler import kernels
 from ...linear.algebra import block_diagonal
 from ...linear.modes import prior_of
 from ...linear.turnover import CONTRIBUTING, OUTSIDE, PLACES, WARMING, sizes_after
-from ..tracking import Dynamics
+from ..recursion import Dynamics
 from .cohorts import Cohort
 
 
-class Traffic(NamedTuple):
+class Movements(NamedTuple):
     """Each cohort's `flows` and `sizes` over some steps, and the parts of the model that they fix.
 
     `shared` is the covariance that the shared noise adds, and `empty` marks means over no one.
@@ -36,10 +36,11 @@ class Traffic(NamedTuple):
     empty: Array
 
 
-class Population:
-    """`cohorts`, seen through a channel with noise `levels`. The wanted value may be a `mean`.
+class SumsModel:
+    """The sums of `cohorts`, seen through a channel with noise of these `levels`.
 
-    The model's signals are the channel, the `known` inputs and a constant 1.
+    With `mean`, the wanted value is divided by the number present. The model's signals are the
+    channel, the `known` inputs and a constant 1.
     """
 
     def __init__(self, cohorts: Sequence[Cohort], levels: Array, known: int, mean: bool) -> None:
@@ -57,6 +58,7 @@ class Population:
         self._typical = on(
             place[OUTSIDE], [e.plant.model.L * e.expected / everyone for e in cohorts]
         )
+        self._rows = np.arange(len(levels))
         self._reading = np.eye(len(levels), len(levels) + known + 1)
         outside = [np.kron(place[:, [OUTSIDE]], np.eye(len(model.A))) for model in models]
         self.prior = prior_of([cohort.plant for cohort in cohorts]).mapped(block_diagonal(outside))
@@ -67,7 +69,8 @@ class Population:
     def no_spreads(self) -> list[Array]:
         return [np.zeros((PLACES, *cohort.Q.shape)) for cohort in self.cohorts]
 
-    def traffic(self, before: Sequence[Array], flows: Sequence[Array]) -> Traffic:
+    def movements(self, before: Sequence[Array], flows: Sequence[Array]) -> Movements:
+        """What these `flows` do, given each cohort's numbers in each place `before` them."""
         steps, sizes = len(flows[0]), list(map(sizes_after, before, flows))
         present = sum(each[1:, WARMING] + each[1:, CONTRIBUTING] for each in sizes)
         empty, L = (np.asarray(present) == 0) & self._mean, self._total[None]
@@ -86,17 +89,22 @@ class Population:
             if plant.mean.any():
                 drive[:, rows, -1:] = _for_each(flows[index][:, OUTSIDE], plant.mean[:, None])
         covariance = np.einsum("tis,tjs->tij", shared, shared) if self._shared else None
-        return Traffic(flows, sizes, drive, covariance, L, empty)
+        return Movements(flows, sizes, drive, covariance, L, empty)
 
-    def dynamics(self, traffic: Traffic, scatter: float, spreads: Sequence[Array]) -> Dynamics:
-        """The model if newcomers have so many times the usual `scatter`. Updates `spreads`."""
-        A, Q = np.zeros((2, len(traffic.empty), self.states, self.states))
+    def dynamics(
+        self, movements: Movements, scatter: float, spreads: Sequence[Array], lost: bool
+    ) -> Dynamics:
+        """The model if newcomers have so many times the usual `scatter`. Updates `spreads`.
+
+        If the steps are `lost`, nothing is measured.
+        """
+        A, Q = np.zeros((2, len(movements.empty), self.states, self.states))
         if scatter not in self._matrices:
             self._matrices[scatter] = [_matrices(cohort, scatter) for cohort in self.cohorts]
         for index, cohort in enumerate(self.cohorts):
-            kernels("estimation.varying").move_sums(
-                traffic.flows[index],
-                traffic.sizes[index],
+            kernels("estimation.turnover").move_sums(
+                movements.flows[index],
+                movements.sizes[index],
                 self._matrices[scatter][index],
                 cohort.plant.unknown_start,
                 self._offsets[index],
@@ -104,10 +112,13 @@ class Population:
                 A,
                 Q,
             )
-        if traffic.shared is not None:
-            Q += traffic.shared
-        H, reading = self._H[None], self._reading[None]
-        return Dynamics(A, Q, traffic.drive, H, reading, traffic.L, self._noise, True)
+        if movements.shared is not None:
+            Q += movements.shared
+        seen = slice(0 if lost else None)
+        H, reading, noise = self._H[None, seen], self._reading[None, seen], self._noise[seen]
+        return Dynamics(
+            A, Q, movements.drive, H, reading, movements.L, noise, True, self._rows[seen]
+        )
 
 
 def _for_each(numbers: Array, push: Array) -> Array:

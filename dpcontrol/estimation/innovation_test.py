@@ -26,18 +26,20 @@ _START_UP = 3  # A run that begins by this step may come from the initial state.
 
 
 def fresh_record(outputs: int) -> Array:
+    """The state of the tests before the first step."""
     return np.zeros((outputs, _FIELDS))
 
 
 def record_from(fields: Any, outputs: int) -> Array:
+    """The record that a checkpoint holds, or a fresh one if it holds none."""
     if fields is None:
         return fresh_record(outputs)
     return np.array(finite_array("check", fields).reshape(outputs, _FIELDS))
 
 
 def check(record: Array, corrections: Array, spreads: Array, first: int) -> bool:
-    """Update `record`, and say whether it is past a threshold; see `kernels.watch`."""
-    return bool(kernels("estimation").watch(corrections, spreads, first, record))
+    """Update `record`, and say whether it is past a threshold; see `kernels.weigh_corrections`."""
+    return bool(kernels("estimation").weigh_corrections(corrections, spreads, first, record))
 
 
 def alarm_between(before: Array, after: Array) -> str:

@@ -12,12 +12,29 @@ from ...linear.turnover import lasting_part, lasting_scatter, stable_scatter
 
 
 class Cohort(NamedTuple):
-    """Each participant follows ``x = A x_before + own noise + common @ (shared noise, inputs)``.
+    """Each participant follows ``x = A x_before + own noise + B (shared noise) + Bu (inputs)``.
 
     Their increments are exactly ``C x``, because x also holds the noise that the readings show.
-    `plant` is that model without the own noise, whose covariance is `Q`. A newcomer has the
-    covariance `entry`, about `mean` if the query gave one. Otherwise it is about the others, with
-    some multiple of `scatter` added. `lasting` keeps the modes that are not stable.
+
+    Attributes
+    ----------
+    plant : Plant
+        That model, without the own noise.
+    Q : array
+        The covariance of the own noise.
+    lasting : array
+        Keeps the modes of x that are not stable, and drops the others.
+    entry, scatter : array
+        A newcomer has the covariance `entry` about the plant's mean, if the query gave one.
+        Otherwise it is about the others' mean, with some multiple of `scatter` added.
+    mixing : array
+        From the increments to the channel.
+    expected : int
+        How many are usually present.
+    lags : int
+        How many earlier readings an increment needs.
+    increments : Plant
+        The model of one participant's increments in the usual form, with noise in the measurement.
     """
 
     plant: Plant
@@ -41,7 +58,7 @@ class Cohort(NamedTuple):
 
 
 def as_newcomer(participant: Plant, bound: float) -> Plant:
-    """With the usual scatter about the others as its covariance, if its start is unknown."""
+    """The same model. If its start is unknown, its covariance is how newcomers usually differ."""
     if not participant.unknown_start:
         return participant
     factor = lasting_scatter(participant, bound)
@@ -49,7 +66,10 @@ def as_newcomer(participant: Plant, bound: float) -> Plant:
 
 
 def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int) -> Cohort:
-    """For `count` of `as_newcomer`, who reach the channel through `taps` and `mixing`."""
+    """About `count` participants, whose readings pass the FIR filter `taps` and then `mixing`.
+
+    `participant` is the model of one, from `as_newcomer`.
+    """
     reduced = of_increments(participant, taps)
     (A, B, C, D, L), shared, known = reduced.model, reduced.shared, reduced.Bu.shape[1]
     own, B, D = B.shape[1] - shared, np.hstack([B, reduced.Bu]), np.hstack([D, reduced.Du])

@@ -8,7 +8,7 @@ import pytest
 from populations import correlated, drifting
 
 import dpcontrol as dpc
-from dpcontrol.estimation.checking import check, fresh_record
+from dpcontrol.estimation.innovation_test import check, fresh_record
 
 pytestmark = pytest.mark.filterwarnings("error::dpcontrol.ModelWarning")
 

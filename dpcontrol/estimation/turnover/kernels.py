@@ -1,4 +1,4 @@
-"""One step of a cohort's sums, compiled. `population.py` has the model."""
+"""One step of a cohort's sums, compiled. `sums.py` has the model."""
 
 import numpy as np
 from numba import types
