@@ -14,7 +14,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import dpcontrol as dpc
-from dpcontrol.estimation.learning import Learner
+from dpcontrol.core.evidence import Evidence
+from dpcontrol.estimation.learned import LearnedPostfilter
 
 from .harness import Row, at_least, at_most, best_time
 from .trajectories import recording
@@ -130,9 +131,10 @@ def _meter_rows(readings: np.ndarray) -> Iterator[Row]:
 
 def _group_rows(name: str, truth: np.ndarray, sigma: float, seasons: list[float]) -> Iterator[Row]:
     """Each row of `truth` is a group's total."""
-    seeds, learner = range(6), Learner(np.full(len(truth), sigma), seasons)
+    seeds, learner = range(6), LearnedPostfilter(np.full(len(truth), sigma), seasons=seasons)
     noisy = [truth + np.random.default_rng(seed).normal(0, sigma, truth.shape) for seed in seeds]
-    shared = [Release(learner.run(learner.start(), y)[:2], learner.smooth(y)) for y in noisy]
+    start, channels = learner.start(), [Evidence(y, y[:0]) for y in noisy]
+    shared = [Release(learner.run(start, y)[0][:2], learner.smooth(start, y)[:2]) for y in channels]
     errors, covered = scores(truth, shared)
     apart = in_noise(sigma, seasons)
     alone, alone_covered = np.concatenate([

@@ -16,7 +16,7 @@ from ..core.systems import Matrices, static
 from ..data.arrays import Kind
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
-from ..estimation.learned import LearnedEstimator
+from ..estimation.learned import LearnedPostfilter
 from ..estimation.postfilter import Postfilter
 from ..estimation.turnover import Cohort, TurnoverPostfilter, as_newcomer, cohort_of
 from ..linear.increments import cancelling_taps
@@ -82,9 +82,12 @@ def _for_series(plan: Plan, query: SeriesQuery) -> Assembly:
             "every step, present or not; give the roster's size as max_count, or use servers=2"
         )
     channel = _channel(plan, [Source(plan.prefilters[0], query.adjacency, query.most)])
-    heavy_tails = plan.budget.pure and not plan.local
+    heavy_tails = plan.budget.pure and not (plan.local and query.most > 4)
     gains = np.diagonal(plan.prefilters[0].D)
-    estimator = LearnedEstimator(query, gains, channel.noise_levels, heavy_tails)
+    estimator = LearnedPostfilter(
+        channel.noise_levels, gains, seasons=query.seasons, dt=query.dt, ratio=query.ratio,
+        scale=query.scale, limits=query.limits, heavy_tails=heavy_tails,
+    )  # fmt: skip
     return Assembly(channel, estimator, [SeriesFront(query)], [kind_of(query)])
 
 

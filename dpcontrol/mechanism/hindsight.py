@@ -11,7 +11,7 @@ from ..data.inputs import read_inputs
 from ..data.responses import Response, later_times, response
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
-from ..estimation.learned import LearnedEstimator
+from ..estimation.learned import LearnedPostfilter
 from ..estimation.postfilter import Estimate, Postfilter
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
@@ -44,16 +44,13 @@ def forecast(
     )
     future = read_inputs(inputs, pipeline.input_labels, steps, time)
     with Progress("forecast"):
-        if isinstance(estimator, LearnedEstimator):
-            values, std, _ = estimator.forecast_after(evidence, future)
-        else:
-            lost = Evidence.without_channel(len(evidence.channel), future, evidence.steps)
-            values, std, _ = estimator.forecast(estimator.run(estimator.start(), evidence)[1], lost)
+        lost = Evidence.without_channel(len(evidence.channel), future, evidence.steps)
+        values, std, _ = estimator.forecast(estimator.run(estimator.start(), evidence)[1], lost)
     return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
 
 
 def identified(pipeline: Pipeline, estimator: Postfilter, released: Any) -> ct.StateSpace:
-    if not isinstance(estimator, LearnedEstimator):
+    if not isinstance(estimator, LearnedPostfilter):
         raise ValueError("only the mechanism of a SeriesQuery learns a model that it can identify")
     with Progress("identify"):
         model = estimator.identify(evidence_of(released, pipeline))

@@ -79,27 +79,43 @@ def _move(memory: Array, scratch: Array) -> None:
 _ROWS = floats(2, readonly=True)
 
 
-@kernel(floats(1, readonly=True), types.boolean, _ROWS, _ROWS, _ROWS, _ROWS, floats(4), floats(3))
+@kernel(floats(1, readonly=True), types.boolean, *[_ROWS] * 5, floats(4), floats(3))
 def weigh(
     sizes: Array,
     heavy_tails: bool,
     errors: Array,
     variances: Array,
+    whites: Array,
     noises: Array,
     units: Array,
     memories: Array,
     results: Array,
 ) -> None:
-    """The mean and variance of the noise in each of `errors`. Updates `memories`."""
+    """Split each of `errors` into noise and the prediction's own error. Updates `memories`.
+
+    `results` gets the mean and variance of the noise, the variance that the prediction's own error
+    was expected to have, and the density of the whole error.
+    """
     count = len(sizes) + 1
     density, mean, variance = np.empty(count), np.empty(count), np.empty(count)
     chance, spiked = np.empty(count), np.empty(count)
+    roots = np.empty(count)
+    for i in range(count):
+        roots[i] = math.sqrt(sizes[min(i, count - 2)])
     for row in range(len(errors)):
         for t in range(errors.shape[1]):
             error, noise, unit = errors[row, t], noises[row, t], units[row, t]
-            is_quiet = noise > QUIET * unit
+            is_quiet = QUIET * unit < noise < math.inf
             memory = memories[row, int(is_quiet)]
             spikes, unit = memory[2], min(noise, QUIET_UNIT) if is_quiet else unit
+            usual = 0.0  # The deviation by which predictions have lately missed.
+            for i in range(count):
+                usual += (memory[0, i] + memory[1, i]) * roots[i]
+            doubt = variances[row, t] + max(whites[row, t], usual * usual * unit)
+            results[2, row, t] = doubt
+            if noise == math.inf:
+                results[0, row, t], results[1, row, t], results[3, row, t] = error, doubt, 1.0
+                continue
             for i in range(count - 1):
                 prior = variances[row, t] + sizes[i] * unit
                 if heavy_tails:
@@ -134,4 +150,4 @@ def weigh(
                 first += chance[i] / total * mean[i]
             for i in range(count):
                 second += chance[i] / total * (variance[i] + (mean[i] - first) ** 2)
-            results[0, row, t], results[1, row, t] = first, second
+            results[0, row, t], results[1, row, t], results[3, row, t] = first, second, total

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.compiler import kernels
+from .timeline import Timeline
 
 
 class Observations(NamedTuple):
@@ -24,31 +25,32 @@ class Observations(NamedTuple):
     def reversed(self) -> "Observations":
         return Observations(*map(backward, self))
 
-    def between(self, begin: int, end: int) -> "Observations":
-        return Observations(*(np.ascontiguousarray(array[:, begin:end]) for array in self))
-
     def less(self, known: Array) -> "Observations":
         return Observations(self.values - known, self.noise, self.unit)
 
-    def unseen(self, steps: int) -> "Observations":
-        """The next steps, of which nothing is known."""
-        zeros = np.zeros((len(self.values), steps))
-        return Observations(zeros, zeros + np.inf, zeros + self.unit[:, -1:])
 
-
-class Prediction(NamedTuple):
+class Expectation(NamedTuple):
     """What is known of each true value without its own observation."""
 
     mean: Array
     variance: Array  # Of the part that the models describe.
     white: Array  # The variance of the rest.
 
-    def reversed(self) -> "Prediction":
-        return Prediction(*map(backward, self))
+    def reversed(self) -> "Expectation":
+        return Expectation(*map(backward, self))
+
+
+class Denoised(NamedTuple):
+    """What is known of each true value, and what was expected of it before it was observed."""
+
+    correction: Array  # To be taken from the observation. This form keeps a huge value's digits.
+    variance: Array
+    surprise: Array  # The observation less the value that was expected.
+    doubt: Array  # The variance of the true value about the expected one.
 
 
 def compiled() -> ModuleType:
-    return kernels("estimation.learning")
+    return kernels("estimation.learned")
 
 
 def backward(array: Array) -> Array:
@@ -62,11 +64,6 @@ def running_mean(values: Array, rates: Array, latest: Array) -> Array:
     return means
 
 
-def averaging(first: int, steps: int, slowest: float) -> Array:
-    """The rates of a plain mean from step 0 on, which then forgets at the `slowest` rate."""
-    return np.maximum(1 / np.arange(first + 1, first + steps + 1), slowest)
-
-
 def delayed(values: Array, latest: Array) -> Array:
     """The value before each, beginning with `latest`, which is updated."""
     before = np.concatenate([latest[:, None], values[:, :-1]], axis=1)
@@ -74,6 +71,8 @@ def delayed(values: Array, latest: Array) -> Array:
     return before
 
 
-def joined(ahead: Array, back: Array, evidence: Array) -> Array:
-    """The mean of a forward and a backward estimate, by the `evidence` that lies before a step."""
-    return (evidence * ahead + backward(evidence * back)) / np.maximum(evidence + evidence[::-1], 1)
+def joined(ahead: Array, back: Array, timeline: Timeline, most: float) -> Array:
+    """The mean of a forward and a backward estimate, by the steps behind each, up to `most`."""
+    before = np.minimum(timeline.measured - ~timeline.lost, most) + 1e-9
+    after = np.minimum(timeline.measured[-1] - timeline.measured, most) + 1e-9
+    return (before * ahead + after * back[:, ::-1]) / (before + after)

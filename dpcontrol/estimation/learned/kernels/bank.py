@@ -19,6 +19,9 @@ LEVEL, SLOPE, TRANSIENT, OWN_STATES = range(4)  # Further states are loadings on
 # The chance per step of a change of model. More follows changes sooner, and blurs steady series.
 SWITCH_EARLY, SWITCH_LATE = 0.3, 3e-4
 VOLATILITY_RATE = 0.01  # Faster follows bursts, and makes the candidates harder to tell apart.
+# When the squared innovations have lately been below CALM of what was expected, as after a burst,
+# the volatility falls to CALM_DECAY of itself at each step.
+CALM, CALM_RATE, CALM_DECAY = 0.2, 0.1, 0.7
 OUTLIER = 12.0  # The squared innovation, in variances, beyond which it is a spike or a jump.
 FREEDOM = 15.0  # Of the Student likelihood, whose exponent of 8 takes three squarings.
 LOST = 1e12  # A variance, in those of the noise, at which rounding would spoil the covariances.
@@ -171,22 +174,26 @@ _ROWS = floats(2, readonly=True)
 
 @kernel(
     *(floats(3, readonly=True), _ROWS, types.boolean, types.int64),
-    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(3)),
+    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(1), floats(3)),
 )
 def predict(
     dynamics: Array,
     kinds: Array,
     seasonal: bool,
-    first: int,
+    measured: int,
     values: Array,
     noises: Array,
     units: Array,
     heights: Array,
     steps: Array,
     memories: Array,
+    calms: Array,
     predictions: Array,
 ) -> None:
-    """Predict each value from those before it. Updates `memories`."""
+    """Predict each value from those before it. Updates `memories` and `calms`.
+
+    A row's calm is 1 less the running mean of its squared innovations, in their variances.
+    """
     decays, shocks, initial = dynamics[0], dynamics[1], dynamics[2]
     prior, jumps = kinds[0], kinds[1]
     states, count = decays.shape
@@ -196,19 +203,20 @@ def predict(
     for i in range(states):
         drives[i], shows[i] = i == SLOPE, i in (LEVEL, TRANSIENT)
     for row in range(len(values)):
-        memory = memories[row]
+        memory, age = memories[row], measured
         for t in range(values.shape[1]):
             value, noise, unit = values[row, t], noises[row, t], units[row, t]
             if seasonal:
                 shows[OWN_STATES] = heights[row, t]
             if states > OWN_STATES + seasonal:
                 drives[-1] = steps[row, t]
-            if first + t == 0:
-                _restart(memory, prior, initial, 0.0, min(initial[LEVEL, 0], 2 * LOST * noise))
+            if age == 0:
+                vague = 2 * LOST * (noise if noise < math.inf else unit)
+                _restart(memory, prior, initial, 0.0, min(initial[LEVEL, 0], vague))
             else:
                 _advance(memory, decays, shocks, drives, unit)
             _collapse(memory, cross, moments)
-            switch = SWITCH_LATE + SWITCH_EARLY / (first + t + 10) if noise < math.inf else 0.0
+            switch = SWITCH_LATE + SWITCH_EARLY / (age + 10) if noise < math.inf else 0.0
             _interact(memory, cross, moments, prior, switch, means)
             _project(memory, shows, cross, means, variances)
             mean = variance = 0.0
@@ -233,7 +241,13 @@ def predict(
             predictions[0, row, t], predictions[1, row, t] = mean, variance
             predictions[2, row, t] = max(moments[VOLATILITY] - 1, 0.0) * unit
             if noise < math.inf:
+                surprise = (value - mean) ** 2 / (variance + noise + predictions[2, row, t])
+                calms[row] += CALM_RATE * (1 - min(surprise, 3.0) - calms[row])
+                if 1 - calms[row] < CALM:
+                    for k in range(count):
+                        memory[VOLATILITY, k] = max(CALM_DECAY * memory[VOLATILITY, k], 1.0)
                 for k in range(count):
                     means[k] = value - means[k]
                     variances[k] += noise + max(memory[VOLATILITY, k] - 1, 0.0) * unit
                 _correct(memory, cross, means, variances, jumps, min(unit / noise, 1.0))
+                age += 1

@@ -3,7 +3,16 @@
 from .bank import predict
 from .guard import weigh
 from .lags import regress
-from .running import running_low, running_mean
+from .running import running_low, running_mean, running_share
 from .seasons import follow, nearby
 
-__all__ = ["follow", "nearby", "predict", "regress", "running_low", "running_mean", "weigh"]
+__all__ = [
+    "follow",
+    "nearby",
+    "predict",
+    "regress",
+    "running_low",
+    "running_mean",
+    "running_share",
+    "weigh",
+]

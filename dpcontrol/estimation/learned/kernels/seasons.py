@@ -12,49 +12,65 @@ _ROWS = floats(2, readonly=True)
 
 
 @kernel(
-    *(types.float64, integers(1), types.int64, types.int64, types.int64, _ROWS, _ROWS),
-    *(floats(3, readonly=True), floats(3), floats(2), floats(2)),
+    *(types.float64, integers(1), types.int64, types.int64, types.int64, types.int64),
+    *(integers(1), integers(1), _ROWS, _ROWS),
+    *(floats(3, readonly=True), floats(3), floats(2), floats(1), floats(2)),
 )
 def follow(
     period: float,
     orders: Array,
     begin: int,
     end: int,
-    first: int,
+    start: int,
+    stop: int,
+    positions: Array,
+    reached: Array,
     values: Array,
     noises: Array,
     harmonics: Array,
     sums: Array,
     totals: Array,
+    progress: Array,
     shapes: Array,
 ) -> None:
-    """Draw `harmonics` from step `first` on, within the cycle from `begin` to `end`.
+    """Draw `harmonics` at the steps from `start` to `stop`, in the cycle from `begin` to `end`.
 
     Adds to `sums` the harmonics of what is left of each row, then those of a constant and of a
     ramp. `totals` gets the means of what is left, of its noise, and of the cycle's last values.
+    `progress` counts the measured and the lost steps, and sums the ramp. A position that the
+    calendar repeats is measured only once.
     """
     rows, count, length = len(values), len(orders), end - begin
-    waves, ending = np.empty((2, count)), max(length // 8, 1)
-    for t in range(values.shape[1]):
-        step = first + t
-        angle = 2 * math.pi * (step % period) / period
+    waves, ending = np.empty((2, count)), end - max(length // 8, 1)
+    for t in range(start, stop):
+        position = positions[t]
+        angle = 2 * math.pi * (position % period) / period
         turn, wave, order = complex(math.cos(angle), math.sin(angle)), complex(1, 0), 0
         for h in range(count):
             while order < orders[h]:
                 wave, order = wave * turn, order + 1
             size = 1.0 if 2 * order == period else math.sqrt(2)  # For a mean square of 1.
             waves[0, h], waves[1, h] = size * wave.real, size * wave.imag
+        for row in range(rows):
+            shape = 0.0
+            for h in range(count):
+                shape += harmonics[row, 0, h] * waves[0, h] + harmonics[row, 1, h] * waves[1, h]
+            shapes[row, t] = shape
+        if position <= reached[t]:
+            continue
+        if noises[0, t] == math.inf:
+            progress[1] += 1
+            continue
+        ramp = (position - (begin + end - 1) / 2) / length
+        progress[0] += 1
+        progress[2] += ramp
         for row in range(rows + 2):
-            rest = 1.0 if row == rows else (step - (begin + end - 1) / 2) / length
+            rest = 1.0 if row == rows else ramp
             if row < rows:
-                shape = 0.0
-                for h in range(count):
-                    shape += harmonics[row, 0, h] * waves[0, h] + harmonics[row, 1, h] * waves[1, h]
-                shapes[row, t], rest = shape, values[row, t] - shape
+                rest = values[row, t] - shapes[row, t]
                 totals[0, row] += rest / length
                 totals[1, row] += noises[row, t] / length
-                if step >= end - ending:
-                    totals[2, row] += values[row, t] / ending
+                totals[2, row] += (values[row, t] - totals[2, row]) / max(position - ending + 1, 1)
             rest /= length
             for h in range(count):
                 sums[row, 0, h] += rest * waves[0, h]

@@ -13,9 +13,10 @@ from scipy.signal.windows import tukey
 
 from ...core.checks import Array
 from ...core.systems import Matrices
+from .denoiser import bridged
+from .observations import Observations
 from .seasons import Season
-from .series import Observations
-from .tracker import bridged
+from .timeline import Timeline
 
 MOST_WAVES = 24  # Harmonics kept for one output; each adds two states.
 ALL_WAVES = 200  # For all outputs together, so that the matrices of many groups stay small.
@@ -30,17 +31,20 @@ LOG_LARGEST = 160.0  # Of a variance, in those of the noise.
 Part = tuple[Array, Array, Array]  # A, B and C.
 
 
-def identified(seen: Observations, seasons: Sequence[Season], scales: Array) -> Matrices:
+def identified(
+    seen: Observations, timeline: Timeline, seasons: Sequence[Season], scales: Array
+) -> Matrices:
     """One block for each row, whose output is multiplied by its entry of `scales`."""
     rows = len(scales)
     values, noise = bridged(seen, np.zeros(rows))
     waves: list[list[tuple[float, float, float]]] = [[] for _ in range(rows)]
     for season in seasons:
         memory = season.start(rows)
-        season.run(memory, 0, values, noise)
-        values = values - season.both_ways(values, noise)
-        for found, powers in zip(waves, np.sum(memory["harmonics"] ** 2, axis=1), strict=True):
+        season.run(memory, timeline, values, noise)
+        values = values - season.both_ways(season.start(rows), timeline, values, noise)
+        for found, powers in zip(waves, np.sum(memory.harmonics**2, axis=1), strict=True):
             found += [(p, k, season.period) for p, k in zip(powers, season.orders, strict=True)]
+    values, noise = values[:, ~timeline.lost], noise[:, ~timeline.lost]
     blocks = []
     for row, unit in enumerate(noise.mean(axis=1)):
         parts, white = _fitted(values[row] / np.sqrt(unit))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.checks import Array
-from .series import Observations, Prediction, compiled
+from .observations import Expectation, Observations, compiled
 
 # The variances at first of the slope and of the loadings. Wider ones are slower to settle.
 FIRST_SLOPE = 0.3
@@ -20,7 +20,7 @@ FIRST_LOADING = 0.3
 LOADING_DRIFT = 1e-5, 0.02
 
 
-class Candidate(NamedTuple):
+class TrendModel(NamedTuple):
     """A level with a slope, plus a first-order transient. Variances are in those of the noise."""
 
     level: float  # The variance of the level's steps.
@@ -33,23 +33,30 @@ class Candidate(NamedTuple):
     prior: float = 2.0
 
 
-def _candidates() -> list[Candidate]:
+def _candidates() -> list[TrendModel]:
     """An even number, for the kernel. A finer grid gains nothing, as the bank mixes neighbours."""
-    walks = [Candidate(10.0**power) for power in range(-4, 2)]
-    trends = [Candidate(1e-6, 10.0**power, 1.0) for power in (-10, -7, -5)]
-    trends += [Candidate(0.0, *pair) for pair in ((3e-4, 0.98), (0.01, 0.95), (0.2, 0.9), (5, 0.9))]
+    walks = [TrendModel(10.0**power) for power in range(-4, 2)]
+    trends = [TrendModel(1e-6, 10.0**power, 1.0) for power in (-10, -7, -5)]
+    trends += [
+        TrendModel(0.0, *pair) for pair in ((3e-4, 0.98), (0.01, 0.95), (0.2, 0.9), (5, 0.9))
+    ]
     transients = [
-        Candidate(1e-3 * size**0.5, transient=size, pole=pole)
+        TrendModel(1e-3 * size**0.5, transient=size, pole=pole)
         for pole in (0.65, 0.92)
         for size in (0.06, 0.25, 1, 4)
     ]
     drifting = [each._replace(drift=0.05, prior=0.7) for each in (*walks[::2], trends[4])]
     drifting += [each._replace(drift=0.5, prior=0.7) for each in walks[::2]]
     jumping = [each._replace(jumps=True) for each in (walks[0], walks[3], trends[4])]
-    return [Candidate(1e-7, prior=6), *walks, *trends, *transients, *drifting, *jumping]
+    return [TrendModel(1e-7, prior=6), *walks, *trends, *transients, *drifting, *jumping]
 
 
-class Bank:
+class BankMemory(NamedTuple):
+    filters: Array  # Laid out as the kernel says.
+    calm: Array  # How far the innovations have lately been below their expected size.
+
+
+class TrendBank:
     """The candidates, which also learn a loading on each of up to two regressors.
 
     With a `period`, one is the height of the seasonal shape. When `shared`, the other is the steps
@@ -57,7 +64,7 @@ class Bank:
     """
 
     def __init__(self, period: float | None, shared: bool, vague: float) -> None:
-        table = Candidate(*np.array(_candidates(), dtype=float).T)
+        table = TrendModel(*np.array(_candidates(), dtype=float).T)
         one = np.ones(np.shape(table.level))
         # For each state: its pole, the variance of its steps, and its variance at first.
         states = [
@@ -75,17 +82,17 @@ class Bank:
         self._kinds = np.array([table.prior / np.sum(table.prior), table.jumps])
         self._seasonal = period is not None
 
-    def start(self, rows: int) -> Array:
+    def start(self, rows: int) -> BankMemory:
         _, states, count = self._dynamics.shape
-        return np.zeros((rows, 2 + states * (states + 3) // 2, count))
+        return BankMemory(np.zeros((rows, 2 + states * (states + 3) // 2, count)), np.zeros(rows))
 
     def run(
-        self, memory: Array, first: int, seen: Observations, heights: Array, steps: Array
-    ) -> Prediction:
-        """Predict each value from those before it. Updates `memory`."""
+        self, memory: BankMemory, measured: int, seen: Observations, heights: Array, steps: Array
+    ) -> Expectation:
+        """Predict each value from those before it, of which `memory` has `measured`. Updates it."""
         predictions = np.empty((3, *seen.values.shape))
         compiled().predict(
-            *(self._dynamics, self._kinds, self._seasonal, first),
-            *(*seen, heights, steps, memory, predictions),
+            *(self._dynamics, self._kinds, self._seasonal, measured),
+            *(*seen, heights, steps, *memory, predictions),
         )
-        return Prediction(*predictions)
+        return Expectation(*predictions)

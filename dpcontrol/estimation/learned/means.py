@@ -6,42 +6,36 @@ Means are handled in half ranges from the middle, so they lie between -1 and 1.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfcx, exp2
 
 from ...core.checks import Array
-from .series import Observations, averaging, running_mean
+from .observations import Observations, running_mean
+from .timeline import Timeline
 
 UNIFORM = 1 / 3  # The variance of a mean of which nothing is known but its range.
 USUAL_RATE = 0.02  # How fast the usual precision is updated. Slower carries it through a night.
 DOUBT = 2.0  # A number within this many standard errors of zero is scarcely believed.
 
 
-class Ratio(NamedTuple):
-    """Each participant who is present sends their reading less `middle`, and `weight`."""
-
-    middle: float
-    weight: float
-
-
 def noisy_means(
-    sums: Array, noise: Array, number: Array, variance: Array, first: int, usual: Array
+    sums: Array, noise: Array, number: Array, variance: Array, timeline: Timeline, usual: Array
 ) -> Observations:
     """`sums` with `noise`, over a `number` with this `variance`. Updates the `usual` precision."""
     number = np.maximum(number, 1e-3 * noise)
     doubt = DOUBT**2 * variance / (number * number)
     spread = (noise / number) * (noise / number) * (1 + doubt * doubt)
     spread = np.clip(spread, 1e-30, 1e30)
-    rates = averaging(first, sums.shape[1], USUAL_RATE)
+    rates = timeline.averaging(USUAL_RATE) * ~timeline.lost
     unit = 1 / np.maximum(running_mean(1 / spread, rates, usual), 0.1)
     reach = 1 + 40 * np.sqrt(spread)  # Beyond this, the number must be wrong.
+    spread[:, timeline.lost] = math.inf
     return Observations(np.clip(sums / number, -reach, reach), spread, unit)
 
 
 def widened(mean: Array, variance: Array, number: Array, number_variance: Array) -> Array:
-    """Add what the filter cannot see: the number's slow error, and the whims of a few."""
+    """Add what the filter cannot see: the number's slow error, and the scatter of a few."""
     least = np.maximum(number - np.sqrt(number_variance), 1.0)
     square = np.maximum(number * number + number_variance, 1.0)
     absent = np.clip(1 - number, 0, 1)

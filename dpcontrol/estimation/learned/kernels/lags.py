@@ -1,5 +1,7 @@
 """Recursive least squares of a prediction's error on the values around it."""
 
+import math
+
 import numpy as np
 from numba import types
 
@@ -31,6 +33,8 @@ def regress(
     for row in range(len(noises)):
         memory = memories[row]
         for t in range(noises.shape[1]):
+            if noises[row, t] == math.inf:
+                continue
             mean, variance = predictions[0, row, t], predictions[1, row, t]
             for i in range(count):
                 total = 0.0
