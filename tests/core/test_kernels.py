@@ -156,7 +156,8 @@ def operations(values, results):
     for k in range(len(values)):
         x, y = values[k], float(values[k - 1])
         results[0, k] = x**2
-        results[1, k] = y**5
+        results[1, k] = max((y, x))
+        results[1, k] **= 5
         results[2, k] = 1.0 / y
         results[3, k] = min(x, y) + max(y, x, -1)
         results[4, k] = math.log(y)

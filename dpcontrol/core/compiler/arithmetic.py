@@ -35,13 +35,13 @@ def power(base: Any, exponent: Any) -> Any:
 def minimum(least: Any, *others: Any) -> Any:
     for other in others:
         least = where(other < least, other, least)
-    return least
+    return least if others else min(least)
 
 
 def maximum(most: Any, *others: Any) -> Any:
     for other in others:
         most = where(other > most, other, most)
-    return most
+    return most if others else max(most)
 
 
 def where(condition: Any, chosen: Any, otherwise: Any) -> Any:

@@ -25,12 +25,20 @@ for module, name in (name.split(":") for name in names):
 
 
 class Background:
-    """`spare` holds a temporary folder, for what the process cannot write to the cache."""
+    """Runs one such process at a time, and ends it when this one ends."""
 
     def __init__(self) -> None:
-        self.spare: list[Path] = []
+        self._spare = ""
         self._asked: set[str] = set()
         self._process: subprocess.Popen[bytes] | None = None
+
+    def spare_folders(self) -> list[Path]:
+        """The temporary folder, if any, for what the process cannot write to the cache."""
+        with contextlib.suppress(OSError):
+            # Were it cleaned away, another user could make one of the same name.
+            if not hasattr(os, "geteuid") or os.lstat(self._spare).st_uid == os.geteuid():
+                return [Path(self._spare)] if self._spare else []
+        return []
 
     def ask_for(self, names: list[str]) -> None:
         """Start on these "module:kernel" names unless busy. Each is tried only once."""
@@ -42,12 +50,12 @@ class Background:
         if getattr(sys, "frozen", False) or not Path(sys.executable).name.lower().startswith("py"):
             return
         with contextlib.suppress(OSError):  # The stream then stays uncompiled.
-            if not self.spare:
-                self.spare.append(Path(tempfile.mkdtemp(prefix="dpcontrol-kernels-")))
+            if not self._spare:
+                self._spare = tempfile.mkdtemp(prefix="dpcontrol-kernels-")
                 atexit.register(self._stop, os.getpid())
             search_path = os.pathsep.join(map(str, sys.path))
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _PROGRAM, self.spare[0], search_path, *names],
+                [sys.executable, "-P", "-c", _PROGRAM, self._spare, search_path, *names],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -59,4 +67,4 @@ class Background:
         if self._process:
             self._process.kill()
             self._process.wait()
-        shutil.rmtree(self.spare[0], ignore_errors=True)
+        shutil.rmtree(self._spare, ignore_errors=True)

@@ -50,19 +50,17 @@ def read(name: str, places: list[Path]) -> bytes | None:
     return None
 
 
-def write(name: str, code: bytes, places: list[Path]) -> Path | None:
-    """Returns the folder that took the entry, if any did."""
+def write(name: str, code: bytes, places: list[Path]) -> None:
     for folder in places:
         draft = folder / f"{uuid.uuid4().hex}.tmp"
         try:
             folder.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(_seal(name, code) + code)
             os.replace(draft, folder / name)
-            return folder
+            return
         except OSError:
             with contextlib.suppress(OSError):
                 draft.unlink()
-    return None
 
 
 def _seal(name: str, code: bytes) -> bytes:

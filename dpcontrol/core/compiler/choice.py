@@ -21,6 +21,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from . import cache, native
 from .background import Background
@@ -84,7 +85,7 @@ class Kernel:
     def load(self) -> bool:
         """Take the compiled form from the cache if it is there. Returns whether there is one."""
         if self.compiled is None and self._source and not numba.config.DISABLE_JIT:
-            code = cache.read(self._entry, cache.folders() + _background.spare)
+            code = cache.read(self._entry, cache.folders() + _background.spare_folders())
             if code is not None:
                 with contextlib.suppress(Exception):  # A failure to load can be of any kind.
                     self.compiled = self._run = native.from_bytes(self.py_func, code)
@@ -92,11 +93,12 @@ class Kernel:
 
     def compile(self, *spare_folders: Path) -> bool:
         """Make the compiled form, unless there is one. Returns whether the cache then has it."""
-        if not self.load():
-            _announce()
-            self.compiled = self._run = native.build(self.py_func, self.signature)
-            if self._source and (code := native.to_bytes(self.compiled)):
-                cache.write(self._entry, code, [*cache.folders(), *spare_folders])
+        with global_compiler_lock:  # Threads that want the same kernel wait for the first.
+            if not self.load():
+                _announce()
+                self.compiled = self._run = native.build(self.py_func, self.signature)
+                if self._source and (code := native.to_bytes(self.compiled)):
+                    cache.write(self._entry, code, [*cache.folders(), *spare_folders])
         return bool(self._source and cache.read(self._entry, cache.folders()))
 
     def prepare(self) -> None:

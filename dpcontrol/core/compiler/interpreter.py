@@ -1,6 +1,7 @@
 """A kernel's source, run as Python with the arithmetic of compiled code."""
 
 import ast
+import copy
 import itertools
 import math
 import threading
@@ -131,6 +132,11 @@ class _Operators(ast.NodeTransformer):
 
     def visit_AugAssign(self, node: ast.AugAssign) -> ast.stmt:
         self.generic_visit(node)
+        if isinstance(node.op, ast.Pow):
+            base = copy.copy(node.target)
+            base.ctx = ast.Load()
+            power = _call("_power_", base, node.value)
+            return ast.copy_location(ast.Assign([node.target], power), node)
         if isinstance(node.op, ast.Div):
             node.value = _call("_divisor_", node.value)
         return node

@@ -15,9 +15,12 @@ from ..compiler.jit import add_up, each, floats, inline, integers, kernel
 from ..compiler.lanes import fma, gather, load, scatter, store, zeros
 
 _BETWEEN_CARRIES = 256  # Participants. The low totals have room for so many; see `rounding.py`.
-_ROWS_AT_ONCE = 4
+_ROWS_AT_ONCE = 8
 _FEW_STEPS = 8  # In a shorter block, such as one step of a stream, the inner loop is over the rows.
 _TILE = 504  # Steps filtered before their outputs are added to the channel.
+
+# A signal's clipping range, its accepted range, and its `coarse` and `fine`.
+Rule = tuple[float, float, float, float, float, float]
 
 
 @inline
@@ -39,11 +42,35 @@ def _split(value: float, coarse: float, fine: float) -> tuple[float, float]:
 
 
 @inline
-def _intake(value: Any, rule: tuple[float, ...]) -> tuple[Any, Any, Any]:
-    """A reading's two parts after clipping, and whether it is accepted."""
+def _add_rows(
+    readings: Array, signal: int, rows: range, rule: Rule, clips: bool, high: Array, low: Array
+) -> int:
+    """Add `_ROWS_AT_ONCE` rows from each of `rows`. Counts the steps that had a refused reading.
+
+    This loop sets the speed of a large release. With several rows in each pass it waits on the
+    readings' memory and not on the totals. A NaN needs no test of its own, as it reaches the sum.
+    """
+    floor, ceiling, least, most, coarse, fine = rule
+    refused = 0
+    for row in rows:
+        for step in each(len(high)):
+            high_sum, low_sum, lowest, highest = high[step], low[step], least, most
+            for offset in range(_ROWS_AT_ONCE):
+                value = readings[row + offset, signal, step]
+                lowest, highest = min(lowest, value), max(highest, value)
+                parts = _split(min(max(value, floor), ceiling) if clips else value, coarse, fine)
+                high_sum, low_sum = high_sum + parts[0], low_sum + parts[1]
+            high[step], low[step] = high_sum, low_sum
+            refused = add_up(refused, (lowest < least) | (highest > most) | (high_sum != high_sum))
+    return refused
+
+
+@inline
+def _intake(value: Any, rule: Rule) -> tuple[Any, Any, Any]:
+    """A reading's two parts after clipping, and whether it is refused."""
     floor, ceiling, least, most, coarse, fine = rule
     high, low = _split(min(max(value, floor), ceiling), coarse, fine)
-    return high, low, (value >= least) & (value <= most)
+    return high, low, (value < least) | (value > most) | (value != value)
 
 
 @kernel(floats(3), floats(2, readonly=True), microseconds=lambda totals, _: 3 * totals.shape[1])
@@ -75,41 +102,37 @@ def add_readings(readings: Array, ranges: Array, grids: Array, totals: Array) ->
     not accepted.
     """
     participants, signals, steps = readings.shape
-    accepted = 0
+    refused = 0
     for first in range(0, participants, _BETWEEN_CARRIES):
         last = min(first + _BETWEEN_CARRIES, participants)
         for signal in range(signals):
             limits, grid = ranges[signal], grids[signal]
             rule = limits[0], limits[1], limits[2], limits[3], grid[0], grid[1]
             high, low = totals[0, signal], totals[1, signal]
-            # Several rows at a time keep the loop waiting on memory, not on the totals.
-            grouped = first if steps < _FEW_STEPS else last - (last - first) % _ROWS_AT_ONCE
-            for row in range(first, grouped, _ROWS_AT_ONCE):
-                for step in each(steps):
-                    high_sum, low_sum, all_good = high[step], low[step], True
-                    for offset in range(_ROWS_AT_ONCE):
-                        parts = _intake(readings[row + offset, signal, step], rule)
-                        high_sum, low_sum = high_sum + parts[0], low_sum + parts[1]
-                        all_good = all_good & parts[2]
-                    high[step], low[step] = high_sum, low_sum
-                    accepted = add_up(accepted, _ROWS_AT_ONCE * all_good)
-            if steps >= _FEW_STEPS:
-                for row in range(grouped, last):
-                    for step in each(steps):
+            if steps < _FEW_STEPS:
+                for step in range(steps):
+                    high_sum, low_sum = high[step], low[step]
+                    for row in each(first, last):
                         parts = _intake(readings[row, signal, step], rule)
-                        high[step] += parts[0]
-                        low[step] += parts[1]
-                        accepted = add_up(accepted, parts[2])
+                        high_sum, low_sum = add_up(high_sum, parts[0]), add_up(low_sum, parts[1])
+                        refused = add_up(refused, parts[2])
+                    high[step], low[step] = high_sum, low_sum
                 continue
-            for step in range(steps):
-                high_sum, low_sum = high[step], low[step]
-                for row in each(first, last):
+            grouped = last - (last - first) % _ROWS_AT_ONCE
+            rows = range(first, grouped, _ROWS_AT_ONCE)
+            # Each call is compiled apart, so the second has no clipping in its loop.
+            if limits[0] > -np.inf or limits[1] < np.inf:
+                refused += _add_rows(readings, signal, rows, rule, True, high, low)
+            else:
+                refused += _add_rows(readings, signal, rows, rule, False, high, low)
+            for row in range(grouped, last):
+                for step in each(steps):
                     parts = _intake(readings[row, signal, step], rule)
-                    high_sum, low_sum = add_up(high_sum, parts[0]), add_up(low_sum, parts[1])
-                    accepted = add_up(accepted, parts[2])
-                high[step], low[step] = high_sum, low_sum
+                    high[step] += parts[0]
+                    low[step] += parts[1]
+                    refused = add_up(refused, parts[2])
         carry(totals, grids)
-    return accepted == readings.size
+    return refused == 0
 
 
 def _time_to_filter(starts: Array, columns: Array, *others: Array) -> float:
