@@ -5,6 +5,7 @@ OLDEST ?= $(VENV)-oldest
 # Files or options for pytest, as in: make test TESTS=tests/core
 TESTS ?=
 PYTEST = -m pytest -n 2 --dist worksteal $(TESTS)
+PRECOMPILE = -m dpcontrol.precompile
 SPHINX = $(BIN)/sphinx-build -W -q -d docs/_build/doctrees
 
 .PHONY: demo test test-oldest lint docs benchmarks
@@ -12,10 +13,13 @@ SPHINX = $(BIN)/sphinx-build -W -q -d docs/_build/doctrees
 demo: $(VENV)/.base
 	$(BIN)/python examples/traffic.py traffic.png
 
+# With the cache filled, the tests run the compiled kernels, and compare them with the uncompiled.
 test: $(VENV)/.test
+	$(BIN)/python $(PRECOMPILE)
 	$(BIN)/python $(PYTEST)
 
 test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python $(PRECOMPILE)
 	$(OLDEST)/bin/python $(PYTEST)
 
 lint: $(VENV)/.lint
@@ -29,6 +33,7 @@ docs: $(VENV)/.docs
 	$(SPHINX) -b html docs docs/_build/html
 
 benchmarks: $(VENV)/.benchmarks
+	$(BIN)/python $(PRECOMPILE)
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

@@ -65,10 +65,14 @@ def choose_solver(solver: str | None, unknowns: int = 0) -> str:
     if name not in _SOLVERS:
         raise ValueError(f"solver must be one of {_SOLVERS} or None, not {solver!r}")
     if obstacle := _obstacle(name):
-        raise DesignError(
-            f"solver={solver!r} cannot run: {obstacle}, or pass solver=None to use an open solver"
-        )
+        raise _cannot_run(solver, obstacle)
     return name
+
+
+def _cannot_run(solver: str, obstacle: str) -> DesignError:
+    return DesignError(
+        f"solver={solver!r} cannot run: {obstacle}, or pass solver=None to use an open solver"
+    )
 
 
 def solve(problem: picos.Problem, solver: str | None, *, what: str) -> str:
@@ -97,7 +101,12 @@ def solve(problem: picos.Problem, solver: str | None, *, what: str) -> str:
         names += [name for name in _open_solvers(unknowns) if name not in names]
 
     for tolerance in _TOLERANCES:
-        for name in names:
+        for name in list(names):
+            if name == "qics" and (obstacle := _qics_obstacle()):
+                if solver is not None:
+                    raise _cannot_run(solver, obstacle)
+                names.remove(name)
+                continue
             status = _attempt(problem, name, tolerance)
             if status == "solved":
                 return name
@@ -139,6 +148,17 @@ def _obstacle(name: str) -> str | None:
     if find_spec(name) is None:
         return f"it is not installed. Run `pip install {name}`"
     return _mosek_obstacle() if name == "mosek" else None
+
+
+def _qics_obstacle() -> str | None:
+    """Import QICS. That is slow, so it is left until QICS is about to solve."""
+    try:
+        from .qics_cache import import_qics
+
+        import_qics()
+    except Exception as error:  # An import can fail in any way.
+        return f"it fails to load ({type(error).__name__}: {error}). Reinstall it"
+    return None
 
 
 def _mosek_obstacle() -> str | None:

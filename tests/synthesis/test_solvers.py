@@ -1,11 +1,14 @@
 """Solver choice, and failures turned into advice."""
 
 import importlib.util
+import subprocess
+import sys
 
 import numpy as np
 import picos
 import pytest
 
+from dpcontrol import precompile
 from dpcontrol.core.errors import DesignError
 from dpcontrol.synthesis import solvers
 from dpcontrol.synthesis.solvers import InfeasibleError, choose_solver, solve
@@ -155,3 +158,35 @@ def test_asking_for_a_missing_solver_says_how_to_install_it(monkeypatch):
 def test_unknown_solvers_are_refused(solver, error):
     with pytest.raises(error, match=r"solver must be one of.*cvxopt"):
         choose_solver(solver)
+
+
+def test_a_solver_that_fails_to_load_is_not_said_to_fail_numerically(monkeypatch):
+    def broken():
+        raise OSError("no such library")
+
+    monkeypatch.setattr("dpcontrol.synthesis.qics_cache.import_qics", broken)
+    with pytest.raises(DesignError, match=r"fails to load \(OSError: no such library\)"):
+        solve(eigenvalue_problem()[0], "qics", what="a test")
+    hide(monkeypatch, "mosek")
+    monkeypatch.setattr(solvers, "effective_unknowns", lambda problem: 500)
+    assert solve(eigenvalue_problem()[0], None, what="a test") == "cvxopt"
+
+
+READ_ONLY = """
+import os, sys
+
+def refuse_writing(event, arguments):
+    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        raise PermissionError(13, "read-only")
+
+import dpcontrol.precompile
+sys.addaudithook(refuse_writing)
+dpcontrol.precompile._solve_with_qics()
+print(sys.modules["qics.cones.symmetric.possemidefinite"]._sparse_congr.stats.cache_misses.total())
+"""
+
+
+def test_qics_uses_its_cache_where_nothing_can_be_written():
+    precompile._solve_with_qics()
+    result = subprocess.run([sys.executable, "-c", READ_ONLY], capture_output=True, text=True)
+    assert result.stdout == "0\n", result.stderr
