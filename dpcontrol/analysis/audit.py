@@ -15,7 +15,7 @@ from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..data.plots import control_plot, drawing
 from ..mechanism import Mechanism
 from ..progress import Progress
-from .attack import easiest_target, view_of
+from .attack import Route, easiest_target, routes_to
 
 _CENTRING_TRIALS = 400
 _PILOT_TRIALS = 50
@@ -39,7 +39,9 @@ class Audit:
     pair : (ndarray, ndarray)
         That participant's two (signals, time) readings.
     scores : ndarray
-        The attacker's statistic, as (2, trials).
+        The attacker's statistic, as (2, trials), on the route that showed most.
+    routes : tuple of str
+        What was attacked: "release", and before it any "device" or "server".
     """
 
     epsilon: float
@@ -49,6 +51,7 @@ class Audit:
     query: int
     pair: tuple[Array, Array]
     scores: Array
+    routes: tuple[str, ...]
 
     @property
     def passed(self) -> bool:
@@ -93,10 +96,10 @@ def audit(
 ) -> Audit:
     """Attack a mechanism with its worst adjacent pair of inputs, and bound its epsilon from below.
 
-    Both inputs are released many times. The attacker sees the noisy channel; or what a device
-    sends, if it adds the noise; or all that the servers hold but one's noise. A likelihood ratio
-    guesses which input was used, and Clopper-Pearson intervals turn its hit rates into bounds. The
-    inputs are made up, so no budget is spent.
+    Both inputs are released many times. The attacker sees the noisy channel of `release`. Where
+    there are devices, they also see what one sends, or all that the servers hold but one's noise.
+    A likelihood ratio guesses which input was used, and Clopper-Pearson intervals turn its hit
+    rates into bounds. The inputs are made up, so no budget is spent.
 
     Parameters
     ----------
@@ -135,22 +138,34 @@ def audit(
 
     with Progress("audit"):
         target = easiest_target(mechanism, None if steps is None else whole("steps", steps))
-        views = [view_of(mechanism, target, which) for which in (0, 1)]
-        # Under one seed the noise cancels, which leaves the shift to look for.
-        noisy, moved = (view(RandomBits(np.random.default_rng(0))) for view in views)
-        shift, bits, pure = moved - noisy, RandomBits(generator), mechanism.budget.pure
-        # Laplace noise is told apart best around its centre, which only the runs can show.
-        centre = np.median([views[0](bits) for _ in range(_CENTRING_TRIALS if pure else 1)], axis=0)
-        score = _likelihood_ratio(centre, shift, pure)
+        routes = routes_to(mechanism, target, trials)
+        scored = [_scores(route, mechanism.budget.pure, RandomBits(generator)) for route in routes]
+    each = 1 - (1 - confidence) / len(routes)
+    bounds = np.array([_lower_bounds(*found, claim.delta, each) for found in scored])
+    (epsilon, mu), worst = bounds.max(axis=0).tolist(), int(bounds[:, 1].argmax())
+    names = tuple(route.name for route in routes)
+    return Audit(
+        epsilon, mu, confidence, claim, target.query, target.pair[:2], scored[worst][0], names
+    )
 
-        def scores_of(count: int) -> Array:
-            return np.array([[score(view(bits)) for _ in range(count)] for view in views])
 
-        pilot, scores = scores_of(_PILOT_TRIALS), scores_of(trials)
+def _scores(route: Route, pure: bool, bits: RandomBits) -> tuple[Array, Array]:
+    """The attacker's (2, trials) scores, and the thresholds at which to test them."""
+    views, trials = route.views, route.trials
+    # Under one seed the noise cancels, which leaves the shift to look for.
+    noisy, moved = (view(RandomBits(np.random.default_rng(0))) for view in views)
+    # Laplace noise is told apart best around its centre, which only the runs can show.
+    centring = min(_CENTRING_TRIALS, trials) if pure else 1
+    centre = np.median([views[0](bits) for _ in range(centring)], axis=0)
+    score = _likelihood_ratio(centre, moved - noisy, pure)
+
+    def scores_of(count: int) -> Array:
+        return np.array([[score(view(bits)) for _ in range(count)] for view in views])
+
     # Thresholds come from other trials than those they are tested on.
+    pilot = scores_of(_PILOT_TRIALS)
     offsets = np.append(_THRESHOLDS * pilot[0].std(), np.diff(pilot.mean(axis=1)) / 2)
-    epsilon, mu = _lower_bounds(scores, pilot[0].mean() + offsets, claim.delta, confidence)
-    return Audit(epsilon, mu, confidence, claim, target.query, target.pair[:2], scores)
+    return scores_of(trials), pilot[0].mean() + offsets
 
 
 def _most_mu(budget: Budget) -> float:

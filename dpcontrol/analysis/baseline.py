@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def baseline_settling_time(queries: Sequence[Query]) -> float:
     if models := [query for query in queries if isinstance(query, StateQuery)]:
         steps = _without_noise(models).settling_steps()
     else:
-        systems = [query for query in queries if not isinstance(query, SeriesQuery)]
+        systems: list[Any] = [query for query in queries if not isinstance(query, SeriesQuery)]
         steps = max((steps_to_follow(query.matrices) for query in systems), default=0)
     return steps * float(timebase_of(queries))
 

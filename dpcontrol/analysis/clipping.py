@@ -16,8 +16,9 @@ import numpy as np
 from ..core.budget import Budget, checked_budget
 from ..core.checks import Array, finite_range
 from ..core.composition import budget_within, cost_of
+from ..core.histograms import TAILS, Histograms, Measure, Quantiles
 from ..core.noise.bits import RandomBits, Seed
-from ..runtime.census import TAILS, Census, Extremes, Measure
+from ..data.pooled import reduce_readings
 
 _COUNTING_SHARE = Fraction(1, 12)  # Of the budget, to learn how fine a search the rest can afford.
 # A round is added while the participants still number this many deviations of its noise. Fewer
@@ -91,12 +92,12 @@ def choose_clip(
         "within", within, "it may be very loose, but must not be taken from the data"
     )
     bits = RandomBits.from_argument(rng)
-    extremes = Extremes(data, id, value)
+    quantiles = reduce_readings(data, Quantiles(), id=id, value=value)
     counting, searching = _part(budget, _COUNTING_SHARE), _part(budget, 1 - _COUNTING_SHARE)
     if counting is None or searching is None:
         return within
 
-    count = extremes.census(counting, 1, 1, bits)
+    count = Histograms(quantiles, counting, 1, 1, bits)
     number = count.histogram(lambda lows, _: np.ones_like(lows), 0, np.empty(0))[0]
     # A participant who is replaced leaves one bin and enters another.
     strength = max(number, 0) / (searching.noise_multiplier * (2 if budget.pure else math.sqrt(2)))
@@ -107,9 +108,9 @@ def choose_clip(
     # Each participant gives up about the share of their own readings that the noise hides.
     tail = int(np.abs(np.log(TAILS * strength)).argmin())
 
-    census = extremes.census(searching, _OCTAVES * per_octave, rounds, bits)
+    histograms = Histograms(quantiles, searching, _OCTAVES * per_octave, rounds, bits)
     believed = _BELIEVED["laplace" if budget.pure else "gaussian"]
-    low, high = _Search(census, per_octave, tail, believed).narrow(within, rounds)
+    low, high = _Search(histograms, per_octave, tail, believed).narrow(within, rounds)
     lacking = max(_NARROWEST * max(abs(low), abs(high)) - (high - low), 0)
     return max(low - lacking, within[0]), min(high + lacking, within[1])
 
@@ -126,7 +127,7 @@ class _Scan:
 
 
 class _Search(NamedTuple):
-    census: Census
+    histograms: Histograms
     per_octave: int
     tail: int
     believed: float
@@ -173,9 +174,9 @@ class _Search(NamedTuple):
 
     def _reach(self, scan: _Scan) -> float | None:
         """Spend a round. The top of the farthest run of occupied bins, by Page's cumulative sum."""
-        scan.counts += self.census.histogram(scan.distance, self.tail, scan.tops[:-1])
+        scan.counts += self.histograms.histogram(scan.distance, self.tail, scan.tops[:-1])
         scan.rounds += 1
-        deviations = scan.counts / (self.census.sigma * math.sqrt(scan.rounds))
+        deviations = scan.counts / (self.histograms.sigma * math.sqrt(scan.rounds))
         surplus, run = 0.0, list[tuple[float, float]]()
         for top, count in zip(scan.tops[::-1], deviations[::-1], strict=True):
             surplus = max(surplus + count - _OCCUPIED, 0.0)

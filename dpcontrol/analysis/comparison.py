@@ -5,13 +5,13 @@ import html
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..core.budget import Budget
 from ..core.errors import DesignError
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import Queries, Query, SeriesQuery, StateQuery, as_queries
+from ..queries import Queries, SeriesQuery, StateQuery, as_queries
 from ..synthesis.design import DESIGNERS, Attempt, Contest, best_of, design
 from .baseline import baseline_rmse, baseline_settling_time
 
@@ -176,7 +176,7 @@ def compare(
         )
 
 
-def _is_bounded_in_l1(query: Query) -> bool:
+def _is_bounded_in_l1(query: Any) -> bool:
     if isinstance(query, SeriesQuery) and query.window is not None:
         return True
     return not isinstance(query, StateQuery) and query.norm == 1

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import control as ct
 import numpy as np
 
+from ..core.blocks import Fault
 from ..core.checks import Array, real, whole
+from ..core.clipping import clipped
 from ..core.noise.bits import Seed, generator_from
-from ..data.arrays import Fault
 from ..data.inputs import read_inputs
 from ..data.responses import response
 from ..estimation.sparse import SparseSystem
@@ -24,7 +25,6 @@ from ..queries import (
     timebase_of,
 )
 from ..queries.lists import known_input_labels
-from ..runtime.fronts.nonlinear import NonlinearFront
 from .populations import Drawn, draw_models, roster_size
 
 MOST_SIMULATED = 2**30  # 8 GB of readings.
@@ -89,7 +89,7 @@ def simulate(
         if isinstance(listed[0], StateQuery):
             drawn = draw_models(listed, drive, stay, generator)
         else:
-            drawn = [_white_noise(query, time, generator) for query in listed]
+            drawn = [_white_noise(query, steps, timebase_of(listed), generator) for query in listed]
     readings = [
         each.signals[:, 0] if each.signals.shape[1] == 1 else each.signals for each in drawn
     ]
@@ -122,19 +122,18 @@ def _require_size(queries: Sequence[Any], steps: int, stay: float) -> None:
 
 
 def _white_noise(
-    query: FilterQuery | NonlinearQuery, time: Array, generator: np.random.Generator
+    query: FilterQuery | NonlinearQuery, steps: int, dt: float, generator: np.random.Generator
 ) -> Drawn:
-    signals = generator.standard_normal((query.count, len(query.signal_labels), len(time)))
-    return Drawn(signals, _filter(query, signals, time), query.count)
+    signals = generator.standard_normal((query.count, len(query.signal_labels), steps))
+    return Drawn(signals, _filter(query, signals, dt), query.count)
 
 
-def _filter(query: FilterQuery | NonlinearQuery, signals: Array, time: Array) -> Array:
+def _filter(query: FilterQuery | NonlinearQuery, signals: Array, dt: float) -> Array:
     if isinstance(query, NonlinearQuery):
-        front = NonlinearFront(query, query.count, True)
-        mapped = front.run(front.start().states, signals, None, time)
+        copies = query._copies(dt)
+        mapped = copies.outputs(copies.start().states, signals, 0)
         if isinstance(mapped, Fault):
             raise ValueError(f"white noise {mapped.cause}")
-        return mapped[0].sum(axis=0)
-    if (clip := query.adjacency.clip) is not None:
-        signals = np.clip(signals, clip[0][:, None], clip[1][:, None])
+        return mapped.sum(axis=0)
+    signals = clipped(signals, query.adjacency.clip)
     return SparseSystem(query.matrices).run(np.zeros(query.nstates), signals.sum(axis=0))[0]

@@ -1,8 +1,9 @@
 """The adjacent pair of signals that a prefilter tells apart best."""
 
+import functools
 import itertools
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
@@ -10,13 +11,14 @@ import scipy.signal
 
 from ..core.adjacency import Adjacency
 from ..core.checks import Array
-from ..core.owners import Part, from_inputs
-from ..core.presence import Windows
-from ..core.series import WindowAdjacency
-from ..core.sources import Source
+from ..core.contributions.base import Contribution
+from ..core.contributions.nonlinear import NonlinearOutputs
+from ..core.contributions.owners import Owners
+from ..core.contributions.presence import LaggedReadings
+from ..core.contributions.readings import Readings
+from ..core.contributions.series import Window
 from ..core.systems import Matrices
 from ..linear.algebra import frequency_response, series
-from ..queries import NonlinearQuery, Query
 
 _ASCENTS = 25
 
@@ -33,31 +35,43 @@ class Pair(NamedTuple):
     groups: tuple[int, int] = (0, 0)
 
 
-def worst_pair(query: Query, source: Source, part: Part | None, steps: int, norm: int) -> Pair:
-    """Of one owner's `part`, if given. For a nonlinear query it is that of its linearisation."""
-    prefilter, protection, _ = source
-    if isinstance(protection, WindowAdjacency):
-        return _series_pair(protection, prefilter.D, steps, norm)
-    adjacency = cast(Adjacency, protection)
-    if part is not None:
-        adjacency, prefilter = part.adjacency, from_inputs(prefilter, part.signals)
-    elif isinstance(protection, Windows):
-        adjacency, prefilter = protection.readings, protection.as_filter(prefilter)
-    elif isinstance(query, NonlinearQuery):
-        adjacency = query.reading_adjacency
-        near = ct.linearize(query.sys, query.initial_state, _clip_room(adjacency)[0])
-        prefilter = series(Matrices(near.A, near.B, near.C, near.D), prefilter)
-    return _linear_pair(adjacency, prefilter, steps, norm)
+@functools.singledispatch
+def worst_pair(own: Contribution, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    """For one participant with their `own` rule, whose signals pass through `prefilter`."""
+    raise TypeError(f"no worst case is known for {type(own).__name__}")
 
 
-def _series_pair(adjacency: WindowAdjacency, gains: Array, steps: int, norm: int) -> Pair:
+@worst_pair.register
+def _for_readings(own: Readings, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    return _linear_pair(own.adjacency, prefilter, steps, norm)
+
+
+@worst_pair.register
+def _for_an_owner(own: Owners, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    return _linear_pair(own.parts[0].adjacency, prefilter, steps, norm)
+
+
+@worst_pair.register
+def _for_lagged(own: LaggedReadings, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    return _linear_pair(own.adjacency, own.as_filter(prefilter), steps, norm)
+
+
+@worst_pair.register
+def _for_nonlinear(own: NonlinearOutputs, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    """That of the system's linearisation."""
+    near = ct.linearize(own.sys, own.initial_state, _clip_room(own.readings)[0])
+    both = series(Matrices(near.A, near.B, near.C, near.D), prefilter)
+    return _linear_pair(own.readings, both, steps, norm)
+
+
+@worst_pair.register
+def _for_a_series(own: Window, prefilter: Matrices, steps: int, norm: int) -> Pair:
     """The best of all changes between the ends of the range, absence, and two groups."""
-    sending, hidden = adjacency.sending, min(adjacency.window, steps)
-    readings = [sending.low, sending.high, *[math.nan] * sending.optional]
-    choices = list(itertools.product(readings, range(min(sending.groups, 2))))
+    rule, gains, hidden = own.rule, prefilter.D, min(own.window, steps)
+    readings = [rule.low, rule.high, *[math.nan] * rule.optional]
+    choices = list(itertools.product(readings, range(min(rule.groups, 2))))
     sent = {
-        (reading, group): gains
-        @ sending.signals(np.array([[reading]]), np.array([[group]]))[0, :, 0]
+        (reading, group): gains @ rule.signals(np.array([[reading]]), np.array([[group]]))[0, :, 0]
         for reading, group in choices
     }
 

@@ -3,35 +3,19 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from flint import arb
 
 from .balls import above, precision, product_above
-from .checks import Array, frozen, positive, real, real_array, whole
+from .checks import Array, frozen, positive, real, whole
+from .clipping import checked_clip
 from .gains.bounds import gain_of, matrix_gain, response_of
-from .gains.fir import FirResponse
-from .gains.response import Response
 from .systems import Matrices, connected
 
 # Each entry of a quotient errs by 2^-53 of itself, and a gain by at most sqrt(rank) times that.
 _DIVISION_MARGIN = 1 + 2.0**-40
-
-
-class Protection(Protocol):
-    """What the channel has to know of the changes that it must hide."""
-
-    @property
-    def clip(self) -> Array | None:
-        """The low and the high end of each signal that is summed, as two rows."""
-
-    @property
-    def deviation(self) -> Array:
-        """The input directions for which `change_through` wants its `response`."""
-
-    def change_through(self, prefilter: Matrices, response: Response | FirResponse) -> float:
-        """An upper bound on the l2 change of the prefilter's output; may be infinite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +55,12 @@ class Adjacency:
         gain = matrix_gain(directions[moving] / lengths[:, None]) * _DIVISION_MARGIN
         return frozen(axes * np.nextafter(gain * lengths, math.inf))
 
-    def change_through(self, prefilter: Matrices, response: Response | FirResponse) -> float:
-        return product_above(self.bound, gain_of(response, self.norm))
-
     def gain_through(self, prefilter: Matrices) -> float:
         """An upper bound on the gain from an allowed change to the output; may be infinite."""
         return gain_of(response_of(connected(prefilter), self.deviation, None), self.norm)
 
     def sensitivity_through(self, prefilter: Matrices) -> float:
         return product_above(self.bound, self.gain_through(prefilter))
-
-
-def with_zero(clip: Array) -> Array:
-    """The range of a signal that is either within `clip` or left out."""
-    return frozen(np.array([np.minimum(clip[0], 0), np.maximum(clip[1], 0)]))
 
 
 def checked_adjacency(
@@ -95,33 +71,8 @@ def checked_adjacency(
         raise ValueError(
             f"norm must be from 1 to 2, got {norm}; above 2 no finite noise covers a long signal"
         )
-    ends = None if clip is None else _checked_clip(clip, len(directions))
+    ends = None if clip is None else checked_clip(clip, len(directions))
     return Adjacency(positive("bound", bound), norm, frozen(directions), ends, exact)
-
-
-def _checked_clip(clip: Any, signals: int) -> Array:
-    try:
-        low, high = (
-            np.broadcast_to(real_array("clip", unbounded if end is None else end), signals)
-            for end, unbounded in zip(clip, (-math.inf, math.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"clip must be (low, high), each a number or one for each of {signals} signals, "
-            f"got {clip!r}"
-        ) from None
-    if not (low < high).all():
-        raise ValueError(f"clip must be (low, high) with low < high, got {clip!r}")
-    return frozen(np.array([low, high]))
-
-
-def fill_gaps(readings: Array, fill: Array) -> Array:
-    """Put the public `fill` in place of NaN, in (participants, signals, time) readings.
-
-    A gap in one signal blanks all of that participant's signals at that step. A deviation then
-    keeps its direction or vanishes, so no sensitivity grows.
-    """
-    return np.where(np.isnan(readings).any(axis=1, keepdims=True), fill[:, None], readings)
 
 
 def window_bound(

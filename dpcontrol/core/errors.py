@@ -21,3 +21,10 @@ class ModelWarning(UserWarning):
 
 class NotPrivateWarning(UserWarning):
     """The noise comes from a seed, so whoever knows the seed can subtract it."""
+
+
+class PrivateRefusalError(ValueError):
+    """Data was refused for a reason that the query protects, such as how many are present.
+
+    Such a refusal tells the operator something without noise, so an accountant does not refund it.
+    """

@@ -25,6 +25,8 @@ class Evidence(NamedTuple):
         For each query whose participants come and go, how many moved between each two places.
     lost : (time,) of bool, or None
         The steps that have no channel at all, as in an outage. `channel` is zero there.
+    filled : tuple of int, or None
+        For each query, how many gaps were given the public value of ``missing=``.
     """
 
     channel: Array
@@ -33,10 +35,11 @@ class Evidence(NamedTuple):
     gaps: NDArray[np.bool_] | None = None
     flows: tuple[Array, ...] | None = None
     lost: NDArray[np.bool_] | None = None
+    filled: tuple[int, ...] | None = None
 
     @property
     def steps(self) -> int:
-        return self.channel.shape[1]
+        return self.channel.shape[-1]
 
     @property
     def signals(self) -> Array:

@@ -1,7 +1,7 @@
 """From the systems of python-control and SciPy to plain matrices, with nothing lost on the way."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import control as ct
@@ -255,3 +255,8 @@ def _with_roots(roots: NDArray[Any], name: str) -> fmpq_poly:
         for root in upper
     ]
     return math.prod(factors, start=fmpq_poly([1]))
+
+
+def from_inputs(system: Matrices, inputs: Sequence[int]) -> Matrices:
+    """The system with only these of its inputs."""
+    return system._replace(B=system.B[:, list(inputs)], D=system.D[:, list(inputs)])

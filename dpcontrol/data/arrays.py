@@ -10,16 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.blocks import Fault, first_fault
 from ..core.checks import Array, is_exact, unrounded
+from ..core.sums.rows import RowRule
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-class Kind(NamedTuple):
+class Schema(NamedTuple):
     """What one query expects: `size` participants with these signals, called `name` in errors.
 
     A `size` of None is any number. If presence is `hidden`, no error may depend on the rows, so
     unusable readings are dropped. A `valueless` query counts rows, and needs no column of values.
+    `rows` is the core's rule for a participant's several rows within one step. If the query
+    promises to hide any `span` of seconds, no such span may touch more than `window` steps.
     """
 
     name: str
@@ -28,14 +32,18 @@ class Kind(NamedTuple):
     groups: tuple[Hashable, ...] | None = None
     hidden: bool = False
     valueless: bool = False
+    rows: RowRule = RowRule()
+    span: float | None = None
+    window: int | None = None
 
 
-class Block(NamedTuple):
+class Recording(NamedTuple):
     """(participants, signals, time) readings, with any ids and time stamps.
 
-    `values` is an array, a Dask array, or the `Tracks` of a long table, which carry their own ids
-    and groups. `groups` holds indices into `Kind.groups`, and broadcasts to (participants, time).
-    `first_row` is set where a table had row numbers.
+    `values` is an array, a Dask array, or the `TiledReadings` of a long table, which carry their
+    own ids and groups. `groups` holds indices into `Schema.groups`, and broadcasts to
+    (participants, time). `first_row` is set where a table had row numbers. `residuals` are as in a
+    `Tile`.
     """
 
     values: Any
@@ -43,40 +51,15 @@ class Block(NamedTuple):
     stamps: Any = None
     groups: NDArray[Any] | None = None
     first_row: int | None = None
+    residuals: Array | None = None
 
     @property
     def steps(self) -> int:
         return self.values.shape[2]
 
 
-class Fault(NamedTuple):
-    """Why a reading was refused, and its index. An `id` stands in for the first index."""
-
-    cause: str
-    participant: int
-    signal: int
-    step: int
-    id: Any = None
-
-    def error(self, kind: Kind, block: Block) -> ValueError:
-        who = self.id
-        if who is None:
-            who = self.participant if block.ids is None else block.ids[self.participant]
-        what = f", signal {kind.signals[self.signal]!r}" if len(kind.signals) > 1 else ""
-        when = f"step {self.step}" if block.stamps is None else f"time {block.stamps[self.step]}"
-        return ValueError(
-            f"{kind.name}: the reading of participant {who!r}{what} at {when} {self.cause}"
-        )
-
-
-MISSING = (
-    "is missing (NaN or masked), and readings must be finite; to put a public value in each "
-    "gap, pass missing=<that value>"
-)
-INFINITE = "is infinite, and readings must be finite; correct it, or mark it as missing with NaN"
 NOT_A_NUMBER = "is text or another object, not a number; convert it, or mark it as missing with NaN"
 INEXACT = "does not fit double precision exactly; convert the readings to float64 first"
-UNGROUPED = "is in none of the query's groups; list its group in groups=, or leave the reading out"
 
 
 def is_lazy(data: Any) -> bool:
@@ -117,20 +100,20 @@ def _has_mask(data: Sequence[Any]) -> bool:
     )
 
 
-def check_type(array: Any, kind: Kind) -> None:
+def check_type(array: Any, schema: Schema) -> None:
     """Objects and text pass for now, so that a later error can name the place."""
     if array.dtype.kind not in "biufOUST":
-        raise TypeError(f"{kind.name} must hold real numbers, got {array.dtype.name}")
+        raise TypeError(f"{schema.name} must hold real numbers, got {array.dtype.name}")
 
 
-def with_time_axis(array: Any, kind: Kind) -> Any:
+def with_time_axis(array: Any, schema: Schema) -> Any:
     """`array` as (participants, signals, time). An axis of length one may be left out."""
-    size, signals = kind.size, len(kind.signals)
+    size, signals = schema.size, len(schema.signals)
     leading = array.shape[:-1]
-    check_type(array, kind)
+    check_type(array, schema)
     steps = array.shape[-1] if array.ndim else math.nan
     if steps == 0:
-        raise ValueError(f"{kind.name} is empty: it has no time steps")
+        raise ValueError(f"{schema.name} is empty: it has no time steps")
     if steps > 0:
         if size is None:
             size = leading[0] if len(leading) == 2 or (leading and signals == 1) else 1
@@ -142,35 +125,35 @@ def with_time_axis(array: Any, kind: Kind) -> Any:
             return array[None]
         if leading == () and size == signals == 1:
             return array[None, None]
-    raise ValueError(_shape_problem(array.shape, kind))
+    raise ValueError(_shape_problem(array.shape, schema))
 
 
-def by_label(values: Any, labels: Any, kind: Kind) -> Any:
+def by_label(values: Any, labels: Any, schema: Schema) -> Any:
     """Put the signals, the last axis but one, in the query's order if they bear its names."""
     names = [] if labels is None else list(labels)
-    if len(names) == len(kind.signals) > 1 and set(names) == set(kind.signals):
-        return values[..., [names.index(signal) for signal in kind.signals], :]
+    if len(names) == len(schema.signals) > 1 and set(names) == set(schema.signals):
+        return values[..., [names.index(signal) for signal in schema.signals], :]
     return values
 
 
-def is_one_step(shape: tuple[int, ...], kind: Kind) -> bool:
+def is_one_step(shape: tuple[int, ...], schema: Schema) -> bool:
     """Whether `shape` is (participants, signals), with or without its axes of length one."""
-    size, signals = full = kind.size, len(kind.signals)
+    size, signals = full = schema.size, len(schema.signals)
     if size is None:
         flat = len(shape) < 2 and (signals == 1 or shape in ((0,), (signals,)))
         return flat or shape[1:] == (signals,)
     return shape == full or (1 in full and (shape or (1,)) == (size * signals,))
 
 
-def _shape_problem(shape: tuple[int, ...], kind: Kind) -> str:
-    size, signals = "any" if kind.size is None else kind.size, len(kind.signals)
+def _shape_problem(shape: tuple[int, ...], schema: Schema) -> str:
+    size, signals = "any" if schema.size is None else schema.size, len(schema.signals)
     leading = (size,) if signals == 1 else (size, signals)
     layout = "participants, time" if signals == 1 else "participants, signals, time"
     wanted = f"({layout}) = ({', '.join(map(str, leading))}, time)"
-    problem = f"{kind.name} has shape {shape}, but must be {wanted}"
+    problem = f"{schema.name} has shape {shape}, but must be {wanted}"
     if any(length != length for length in shape):
         return f"{problem}; call compute_chunk_sizes() on a Dask array of unknown shape"
-    miscounted = len(shape) >= 2 and kind.size not in (None, shape[0])
+    miscounted = len(shape) >= 2 and schema.size not in (None, shape[0])
     if miscounted and size in shape[1:]:
         return f"{problem}; it looks transposed, so put participants first and time last"
     if miscounted:
@@ -236,7 +219,3 @@ def float_or_nan(item: Any) -> float:
         return float(item)
     except (ValueError, TypeError, OverflowError):
         return _TRUTH.get(item.strip().lower(), np.nan) if isinstance(item, str) else np.nan
-
-
-def first_fault(cause: str, refused: NDArray[np.bool_]) -> Fault:
-    return Fault(cause, *map(int, np.unravel_index(np.argmax(refused), refused.shape)))

@@ -13,7 +13,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,13 +22,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .arrays import Block, Fault
+from ..core.blocks import Fault, Reducer, Tile, participant_key, reduce_tiles
+from .arrays import Recording
+from .blocks import TiledReadings, merged_lazily, opaque
 from .frames import guarded, is_dask, is_dataset, to_pandas
 from .long import Layout, grid_for, participants
 from .rows import Rows, absent_tiles, check_count, ranked, settled, tiles_of
 from .stamps import Grid
 from .times import Bins, as_stamps
-from .tracks import Folder, Tile, Tracks, fold_tiles, merged_lazily, opaque, participant_key
 
 T = TypeVar("T")
 
@@ -56,47 +57,48 @@ class _Plan(NamedTuple):
         codes, stamps = self.layout.distinct_times(frame)
         places = self.known.get_indexer(stamps)
         if places.min(initial=0) < 0:
-            raise ValueError(f"{self.layout.kind.name} changed while it was read; try again")
+            raise ValueError(f"{self.layout.schema.name} changed while it was read; try again")
         return self.layout.rows(frame, self.stamps, self.grid.places[places][codes], None)
 
 
 def from_deferred(
     table: Any, layout: Layout, dt: float | bool, bins: Bins | None, may_lack: bool
-) -> Block:
+) -> Recording:
     plan = _Plan(layout, bins)
     if bins is None:
-        plan = _Plan(layout, None, *grid_for(_all_stamps(table, layout), layout.kind, dt, may_lack))
-    tracks = _Deferred(table, plan, may_lack)
-    return Block(tracks, _Ids(tracks), plan.stamps)
+        plan = _Plan(
+            layout, None, *grid_for(_all_stamps(table, layout), layout.schema, dt, may_lack)
+        )
+    return Recording(_Deferred(table, plan, may_lack), None, plan.stamps)
 
 
-def fold_untimed(table: Any, layout: Layout, folder: Folder[T]) -> T | Fault:
-    return _Deferred(table, _Plan(layout), False).fold(folder)
+def reduce_untimed(table: Any, layout: Layout, reducer: Reducer[T]) -> T | Fault:
+    return _Deferred(table, _Plan(layout), False).reduce(reducer)
 
 
-class _Deferred(Tracks):
+class _Deferred(TiledReadings):
     def __init__(self, table: Any, plan: _Plan, may_lack: bool) -> None:
         self._table, self._plan, self._may_lack = table, plan, may_lack
-        kind, stamps = plan.layout.kind, plan.stamps
-        self.shape = kind.size, len(kind.signals), 0 if stamps is None else len(stamps)
+        schema, stamps = plan.layout.schema, plan.stamps
+        self.shape = schema.size, len(schema.signals), 0 if stamps is None else len(stamps)
 
-    def fold(self, folder: Folder[T]) -> T | Fault:
-        kind, counting = self._plan.layout.kind, _Counting(folder)
+    def reduce(self, reducer: Reducer[T]) -> T | Fault:
+        schema, counting = self._plan.layout.schema, _Counting(reducer)
         run = _through_shuffle if _on_cluster(self._table) else _through_files
         result = _unless_refused(run(self._table, self._plan, counting))
         if isinstance(result, Fault):
             return result
         total, found = result
-        check_count(found, kind, self._may_lack)
-        if kind.size is None:
+        check_count(found, schema, self._may_lack)
+        if schema.size is None:
             return total
-        return fold_tiles(absent_tiles(found, kind, self.shape[2]), folder, total)
+        return reduce_tiles(absent_tiles(found, schema, self.shape[2]), reducer, total)
 
 
 class _Counting(NamedTuple):
-    """A folder whose total is another's, and the number of participants."""
+    """A reducer whose total is another's, and the number of participants."""
 
-    inner: Folder[Any]
+    inner: Reducer[Any]
 
     def start(self) -> list[Any]:
         return [self.inner.start(), 0]
@@ -108,23 +110,6 @@ class _Counting(NamedTuple):
     def merge(self, part: list[Any], total: list[Any]) -> None:
         total[1] += part[1]
         self.inner.merge(part[0], total[0])
-
-
-class _Ids(Sequence[Any]):
-    """The ids in the order of their keys. Only a query that needs them pays for reading them."""
-
-    def __init__(self, tracks: Tracks) -> None:
-        self._tracks = tracks
-
-    @cached_property
-    def _ids(self) -> list[Any]:
-        return self._tracks.ids()
-
-    def __len__(self) -> int:
-        return len(self._ids)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._ids[index]
 
 
 def _dealt(part: Any, plan: _Plan, buckets: int) -> list[bytes]:
@@ -152,7 +137,7 @@ def _split(bucket: NDArray[Any], buckets: int) -> list[NDArray[np.intp]]:
     return np.split(order, np.cumsum(np.bincount(bucket, minlength=buckets))[:-1])
 
 
-def _fold_bucket(packed: Sequence[bytes], plan: _Plan, folder: Folder[T], total: T) -> Any:
+def _reduce_bucket(packed: Sequence[bytes], plan: _Plan, reducer: Reducer[T], total: T) -> Any:
     """Add all the pieces of one bucket to `total`, and return that or a refusal."""
     pieces = [pickle.loads(each) for each in packed if each]
     if refusals := [piece for piece in pieces if isinstance(piece, Exception)]:
@@ -164,26 +149,26 @@ def _fold_bucket(packed: Sequence[bytes], plan: _Plan, folder: Folder[T], total:
     who = [places[first + piece.who] for first, piece in zip(firsts, pieces, strict=False)]
     others: Any = zip(*(piece[2:] for piece in pieces), strict=True)
     others = [None if each[0] is None else np.concatenate(each) for each in others]
-    rows, kind, stamps = Rows(ids, np.concatenate(who), *others), plan.layout.kind, plan.stamps
+    rows, schema, stamps = Rows(ids, np.concatenate(who), *others), plan.layout.schema, plan.stamps
     del pieces, who, others
     try:
-        rows = ranked(rows) if stamps is None else settled(rows, kind, stamps)
-        return fold_tiles(tiles_of(rows, kind.size and len(stamps)), folder, total)
+        rows = ranked(rows) if stamps is None else settled(rows, schema, stamps)
+        return reduce_tiles(tiles_of(rows, schema.size and len(stamps)), reducer, total)
     except ValueError as refusal:
         return refusal.with_traceback(None)
 
 
-def _through_files(table: Any, plan: _Plan, folder: Folder[T]) -> Any:
+def _through_files(table: Any, plan: _Plan, reducer: Reducer[T]) -> Any:
     """On one machine the buckets wait in a folder that only this user can read."""
-    buckets, total = _bucket_count(table, plan.layout), folder.start()
+    buckets, total = _bucket_count(table, plan.layout), reducer.start()
     if buckets == 1 and not is_dask(table):
-        return _fold_bucket(_dealt(table, plan, 1), plan, folder, total)
+        return _reduce_bucket(_dealt(table, plan, 1), plan, reducer, total)
     with tempfile.TemporaryDirectory(prefix="dpcontrol-") as place:
         spill = partial(_spilled, plan=plan, buckets=buckets, place=place)
         files = _map_parts(table, plan.layout, spill)
         for bucket in range(buckets):
             packed = [_read(path, *ends[bucket : bucket + 2]) for path, ends in files]
-            total = _fold_bucket(packed, plan, folder, total)
+            total = _reduce_bucket(packed, plan, reducer, total)
             if isinstance(total, Fault | Exception):
                 break
     return total
@@ -205,7 +190,7 @@ def _read(path: str, first: int, last: int) -> bytes:
         return file.read(last - first)
 
 
-def _through_shuffle(table: Any, plan: _Plan, folder: Folder[T]) -> Any:
+def _through_shuffle(table: Any, plan: _Plan, reducer: Reducer[T]) -> Any:
     """On a cluster Dask moves the pieces, and starts again if it loses a worker."""
     import dask
 
@@ -216,12 +201,12 @@ def _through_shuffle(table: Any, plan: _Plan, folder: Folder[T]) -> Any:
             enforce_metadata=False,
             clear_divisions=True,
         )
-        shared = opaque(plan), opaque(folder)
+        shared = opaque(plan), opaque(reducer)
         parts = pieces.shuffle("bucket", ignore_index=True).to_delayed()
-        totals = [dask.delayed(_fold_buckets)(part, *shared) for part in parts]
-        return merged_lazily(totals, folder).compute()
+        totals = [dask.delayed(_reduce_buckets)(part, *shared) for part in parts]
+        return merged_lazily(totals, reducer).compute()
 
-    return guarded(run, plan.layout.kind.name)
+    return guarded(run, plan.layout.schema.name)
 
 
 def _dealt_table(part: Any, plan: _Plan, buckets: int) -> pd.DataFrame:
@@ -234,10 +219,10 @@ def _as_table(pieces: list[bytes]) -> pd.DataFrame:
     )
 
 
-def _fold_buckets(pieces: pd.DataFrame, plan: _Plan, folder: Folder[T]) -> Any:
-    total = folder.start()
+def _reduce_buckets(pieces: pd.DataFrame, plan: _Plan, reducer: Reducer[T]) -> Any:
+    total = reducer.start()
     for _, packed in pieces.groupby("bucket")["piece"]:
-        total = _fold_bucket(packed.tolist(), plan, folder, total)
+        total = _reduce_bucket(packed.tolist(), plan, reducer, total)
         if isinstance(total, Fault | Exception):
             break
     return total
@@ -250,7 +235,7 @@ def _all_stamps(table: Any, layout: Layout) -> Any:
     if is_dask(table):
         found = guarded(
             lambda: merged_lazily(_dask_tasks(table, times, read), union).compute(),
-            layout.kind.name,
+            layout.schema.name,
         )
     else:
         found = []
@@ -276,7 +261,7 @@ class _Union:
 
 def _attempt(read: Callable[[pd.DataFrame], T], part: Any, layout: Layout) -> T | Exception:
     try:
-        return read(to_pandas(part, layout.kind.name, layout.columns))
+        return read(to_pandas(part, layout.schema.name, layout.columns))
     except (ValueError, TypeError) as refusal:
         return type(refusal)(re.sub(r" in row \d+", " in some row", str(refusal)))
 
@@ -304,7 +289,7 @@ def _bucket_count(table: Any, layout: Layout) -> int:
             return table.count_rows()
         return nw.from_native(table).lazy().select(nw.len()).collect().item()
 
-    return guarded(rows, layout.kind.name) // _ROWS_AT_ONCE + 1
+    return guarded(rows, layout.schema.name) // _ROWS_AT_ONCE + 1
 
 
 def _map_parts(table: Any, layout: Layout, function: Callable[[Any], T]) -> Sequence[T]:
@@ -312,7 +297,7 @@ def _map_parts(table: Any, layout: Layout, function: Callable[[Any], T]) -> Sequ
         return [function(part) for part in _parts(table, layout)]
     import dask
 
-    return guarded(lambda: dask.compute(*_dask_tasks(table, layout, function)), layout.kind.name)
+    return guarded(lambda: dask.compute(*_dask_tasks(table, layout, function)), layout.schema.name)
 
 
 def _dask_tasks(table: Any, layout: Layout, function: Callable[[Any], Any]) -> list[Any]:
@@ -346,6 +331,6 @@ def _parts(table: Any, layout: Layout) -> Iterator[Any]:
             return iter(scan.collect_batches(chunk_size=_ROWS_AT_ONCE))
         return iter([scan])
 
-    parts = guarded(batches, layout.kind.name)
-    while (part := guarded(lambda: next(parts, None), layout.kind.name)) is not None:
+    parts = guarded(batches, layout.schema.name)
+    while (part := guarded(lambda: next(parts, None), layout.schema.name)) is not None:
         yield part

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.blocks import Fault
 from ..core.checks import Array, finite_array
-from .arrays import Fault, as_floats
+from .arrays import as_floats
 from .forms import is_table, is_xarray
 from .labels import match_names
 from .stamps import TOLERANCE, seconds, sort_of

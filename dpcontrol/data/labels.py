@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Kind, float_or_nan
-from .tracks import participant_key
+from ..core.blocks import participant_key
+from ..core.errors import PrivateRefusalError
+from .arrays import Schema, float_or_nan
 
 NO_GROUP, UNLISTED = -1, -2
 
@@ -62,9 +63,9 @@ def match_names(
     )
 
 
-def group_codes(names: Sequence[Any], kind: Kind) -> NDArray[np.intp]:
+def group_codes(names: Sequence[Any], schema: Schema) -> NDArray[np.intp]:
     """The index of each name in the query's groups, or else `NO_GROUP` or `UNLISTED`."""
-    groups = kind.groups or ()
+    groups = schema.groups or ()
     listed = {participant_key(name): index for index, name in enumerate(groups)}
     # One stray word in a file turns everyone's 1.0, 01 or True into text, which must still match.
     numbers = {float_or_nan(name): index for index, name in reversed(list(enumerate(groups)))}
@@ -87,35 +88,35 @@ def is_mapping(group: Any) -> bool:
     return isinstance(group, Mapping)
 
 
-def mapped_groups(group: Any, ids: Sequence[Any], kind: Kind) -> NDArray[np.intp]:
+def mapped_groups(group: Any, ids: Sequence[Any], schema: Schema) -> NDArray[np.intp]:
     names = {participant_key(id): name for id, name in group.items()}
-    return group_codes([names.get(participant_key(id)) for id in ids], kind)
+    return group_codes([names.get(participant_key(id)) for id in ids], schema)
 
 
-def read_groups(group: Any, ids: Sequence[Any], steps: int, kind: Kind) -> NDArray[np.intp]:
+def read_groups(group: Any, ids: Sequence[Any], steps: int, schema: Schema) -> NDArray[np.intp]:
     """The `group=` of an array or a wide table, as (participants, 1) or (participants, time)."""
     if is_mapping(group):
-        return mapped_groups(group, ids, kind)[:, None]
-    if isinstance(group, Hashable) and group in (kind.groups or ()) and len(ids) == 1:
+        return mapped_groups(group, ids, schema)[:, None]
+    if isinstance(group, Hashable) and group in (schema.groups or ()) and len(ids) == 1:
         group = [group]
     names = np.array(group, dtype=object)
     if names.shape not in ((len(ids),), (len(ids), 1), (len(ids), steps)):
         raise ValueError(
-            f"group must hold one name for each participant of {kind.name}, or be "
+            f"group must hold one name for each participant of {schema.name}, or be "
             "(participants, time), or map ids to names; it names a column only in a long table"
         )
     flat = names.ravel().tolist()
     try:
         distinct = dict.fromkeys(flat)
     except TypeError:
-        codes = group_codes(flat, kind)
+        codes = group_codes(flat, schema)
     else:
-        known = dict(zip(distinct, group_codes(list(distinct), kind).tolist(), strict=True))
+        known = dict(zip(distinct, group_codes(list(distinct), schema).tolist(), strict=True))
         codes = np.fromiter(map(known.__getitem__, flat), np.intp, len(flat))
     codes = codes.reshape(len(ids), names.shape[-1] if names.ndim == 2 else 1)
-    if not kind.hidden and (unlisted := (codes == UNLISTED).any(axis=1)).any():
-        raise ValueError(
-            f"group puts participant {ids[int(unlisted.argmax())]!r} of {kind.name} in none of "
-            f"the query's groups {list(kind.groups or ())}; list that group too"
+    if not schema.hidden and (unlisted := (codes == UNLISTED).any(axis=1)).any():
+        raise PrivateRefusalError(
+            f"group puts participant {ids[int(unlisted.argmax())]!r} of {schema.name} in none of "
+            f"the query's groups {list(schema.groups or ())}; list that group too"
         )
     return np.maximum(codes, NO_GROUP)

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .arrays import INFINITE, UNGROUPED, Block, Fault, Kind, as_floats, first_fault, usable_floats
+from ..core.blocks import INFINITE, UNGROUPED, Fault, first_fault, participant_key
+from .arrays import Recording, Schema, as_floats, usable_floats
 from .frames import cells, column_names, factorized, series_name, to_pandas
 from .labels import UNLISTED, group_codes, is_blank, is_mapping, mapped_groups, match_names
-from .rows import Rows, as_block
+from .rows import Rows, as_recording
 from .stamps import Grid, grid_of
 from .times import Bins, as_stamps
-from .tracks import participant_key
 
 
 class Layout(NamedTuple):
     """Which columns hold what. `group` is a column, or a mapping from ids."""
 
-    kind: Kind
+    schema: Schema
     id: Hashable
     time: Hashable
     values: tuple[Hashable, ...]
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
     @property
     def time_name(self) -> str:
-        return f"column {self.time!r} of {self.kind.name}"
+        return f"column {self.time!r} of {self.schema.name}"
 
     def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
         return frame.iloc[:, self.columns.index(name)]
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
         return codes, as_stamps(labels, self.time_name, codes)
 
     def binned(self, frame: pd.DataFrame, bins: Bins) -> Rows:
-        step, ticks = bins.locate(self.column(frame, self.time), self.kind.hidden, self.time_name)
+        step, ticks = bins.locate(self.column(frame, self.time), self.schema.hidden, self.time_name)
         return self.rows(frame, bins.stamps, step, ticks)
 
     def untimed(self, frame: pd.DataFrame) -> Rows:
@@ -54,52 +54,52 @@ class Layout(NamedTuple):
         self, frame: pd.DataFrame, stamps: Any, step: NDArray[Any], ticks: NDArray[Any] | None
     ) -> Rows:
         """The rows of `frame`, which has `columns`, given the step of each or -1 for none."""
-        kind = self.kind
+        schema = self.schema
         ids, who = participants(self.column(frame, self.id))
-        if not kind.hidden and who.min(initial=0) < 0:
+        if not schema.hidden and who.min(initial=0) < 0:
             raise ValueError(
-                f"{kind.name} has no {self.id!r} in row {int(who.argmin())}; fill it in "
+                f"{schema.name} has no {self.id!r} in row {int(who.argmin())}; fill it in "
                 "(pandas reads the text NA as missing unless keep_default_na=False)"
             )
         group = None
         if is_mapping(self.group):
-            group = np.append(mapped_groups(self.group, ids, kind), UNLISTED)[who]
+            group = np.append(mapped_groups(self.group, ids, schema), UNLISTED)[who]
         elif self.group is not None:
             codes, names = factorized(self.column(frame, self.group))
-            group = group_codes([*names.tolist(), None], kind)[codes]
-        columns = [cells(self.column(frame, name), kind.name) for name in self.values]
+            group = group_codes([*names.tolist(), None], schema)[codes]
+        columns = [cells(self.column(frame, name), schema.name) for name in self.values]
         rows = Rows(ids, who, step, np.empty((len(who), 0)), group, ticks)
-        return with_values(rows, columns or [np.ones(len(who))], kind, stamps)
+        return with_values(rows, columns or [np.ones(len(who))], schema, stamps)
 
 
-def layout_of(table: Any, kind: Kind, id: Any, time: Any, value: Any, group: Any) -> Layout:
-    names = column_names(table, kind.name)
+def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group: Any) -> Layout:
+    names = column_names(table, schema.name)
     if value is None and getattr(table, "ndim", 2) == 1:
         value = series_name(table)
-    elif value is None and not kind.valueless:
-        if not all(signal in names for signal in kind.signals):
-            raise ValueError(f"value must name the column of {kind.name} that holds the readings")
-        value = list(kind.signals)
+    elif value is None and not schema.valueless:
+        if not all(signal in names for signal in schema.signals):
+            raise ValueError(f"value must name the column of {schema.name} that holds the readings")
+        value = list(schema.signals)
     values = [] if value is None else [value]
     if isinstance(value, list | pd.Index) or (isinstance(value, tuple) and value not in names):
         values = list(value)
-    if value is not None and len(values) != len(kind.signals):
+    if value is not None and len(values) != len(schema.signals):
         raise ValueError(
-            f"value must list one column for each of the signals {list(kind.signals)}, "
+            f"value must list one column for each of the signals {list(schema.signals)}, "
             f"got {value!r}"
         )
     if not all(isinstance(each, Hashable) for each in (id, time, *values)) or not (
         isinstance(group, Hashable) or is_mapping(group)
     ):
-        raise TypeError(f"id, time, value and group must be names of columns of {kind.name}")
+        raise TypeError(f"id, time, value and group must be names of columns of {schema.name}")
     if values:
-        values = [values[place] for place in match_names(values, kind.signals, "value")]
+        values = [values[place] for place in match_names(values, schema.signals, "value")]
     if len(set(values)) < len(values):
         raise ValueError(f"value names a column twice, in {values}; each signal needs its own")
-    layout = Layout(kind, id, time, tuple(values), group)
+    layout = Layout(schema, id, time, tuple(values), group)
     for column in layout.columns:
         if names.count(column) != 1:
-            raise ValueError(f"{kind.name} must have exactly one column {column!r}")
+            raise ValueError(f"{schema.name} must have exactly one column {column!r}")
     return layout
 
 
@@ -116,21 +116,21 @@ def participants(column: Any) -> tuple[list[Any], NDArray[Any]]:
     return [ids[key] for key in places], moved[codes]
 
 
-def with_values(rows: Rows, columns: list[NDArray[Any]], kind: Kind, stamps: Any) -> Rows:
+def with_values(rows: Rows, columns: list[NDArray[Any]], schema: Schema, stamps: Any) -> Rows:
     """Give `rows` a column of readings for each signal, and drop or refuse what is unusable."""
-    chosen = rows.ticks is not None or kind.hidden
+    chosen = rows.ticks is not None or schema.hidden
     if chosen and not (inside := (rows.step >= 0) & (rows.who >= 0)).all():
         rows, columns = rows.take(inside), [column[inside] for column in columns]
 
     def refuse(fault: Fault, signal: int) -> ValueError:
         row = fault.participant
-        placed = Fault(fault.cause, rows.who[row], signal, rows.step[row])
-        return placed.error(kind, Block(None, rows.ids, stamps))
+        placed = fault._replace(id=rows.ids[rows.who[row]], signal=signal, step=int(rows.step[row]))
+        return placed.error(schema.name, schema.signals, stamps)
 
     signals = []
     for signal, column in enumerate(columns):
         floats: Any = column[:, None, None]
-        if kind.hidden:
+        if schema.hidden:
             floats = usable_floats(floats)
         elif type(floats) is not np.ndarray or floats.dtype != np.dtype(float):
             floats = as_floats(floats)
@@ -144,29 +144,29 @@ def with_values(rows: Rows, columns: list[NDArray[Any]], kind: Kind, stamps: Any
         return rows
     kept = ~np.isnan(rows.values).any(axis=1)
     if rows.group is not None:
-        if not kind.hidden and (ungrouped := kept & (rows.group < 0)).any():
-            raise refuse(first_fault(UNGROUPED, ungrouped[:, None, None]), 0)
+        if not schema.hidden and (ungrouped := kept & (rows.group < 0)).any():
+            raise refuse(first_fault(UNGROUPED, ungrouped[:, None, None], private=True), 0)
         kept &= rows.group >= 0
     return rows.only(np.asarray(kept)) if chosen else rows
 
 
-def grid_for(stamps: Any, kind: Kind, dt: float | bool, may_lack: bool) -> tuple[Any, Grid]:
+def grid_for(stamps: Any, schema: Schema, dt: float | bool, may_lack: bool) -> tuple[Any, Grid]:
     """The sorted stamps that occur in a table, and their steps."""
     if not len(stamps):
-        raise ValueError(f"{kind.name} is empty: it has no time steps; name them in timepts=")
+        raise ValueError(f"{schema.name} is empty: it has no time steps; name them in timepts=")
     known = pd.Index(stamps).unique().sort_values()
     sorted_stamps = known.to_numpy() if isinstance(stamps, np.ndarray) else known
-    return known, grid_of(sorted_stamps, dt, kind.name, may_lack or kind.size is None)
+    return known, grid_of(sorted_stamps, dt, schema.name, may_lack or schema.size is None)
 
 
 def from_long(
     table: Any, layout: Layout, dt: float | bool, bins: Bins | None, may_lack: bool
-) -> Block:
-    kind = layout.kind
-    frame = to_pandas(table, kind.name, layout.columns)
+) -> Recording:
+    schema = layout.schema
+    frame = to_pandas(table, schema.name, layout.columns)
     if bins is not None:
-        return as_block(layout.binned(frame, bins), kind, bins.stamps, may_lack)
+        return as_recording(layout.binned(frame, bins), schema, bins.stamps, may_lack)
     codes, stamps = layout.distinct_times(frame)
-    known, grid = grid_for(stamps, kind, dt, may_lack)
+    known, grid = grid_for(stamps, schema, dt, may_lack)
     step = grid.places[known.get_indexer(stamps)].astype(np.int32)[codes]
-    return as_block(layout.rows(frame, grid.stamps, step, None), kind, grid.stamps, may_lack)
+    return as_recording(layout.rows(frame, grid.stamps, step, None), schema, grid.stamps, may_lack)

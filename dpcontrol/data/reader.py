@@ -1,4 +1,4 @@
-"""From the arguments of a stream's call to checked blocks, time stamps and known inputs."""
+"""From the arguments of a stream's call to checked recordings, time stamps and known inputs."""
 
 from collections.abc import Hashable, Mapping, Sequence, Set
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -7,17 +7,19 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.blocks import Block
 from ..core.checks import Array
-from .arrays import Block, Kind, as_array, by_label, check_type, is_one_step
+from .arrays import Recording, Schema, as_array, by_label, check_type, is_one_step
+from .blocks import RecordedBlock
 from .forms import is_table, is_xarray
 from .inputs import read_inputs
 from .labels import as_list, is_blank, is_mapping, match_names, read_groups, require_distinct
 from .position import Position, follow
-from .readings import Request, common_stamps, per_query, read_block
+from .readings import Request, common_stamps, per_query, read_recording
 from .stamps import seconds
 from .times import read_timepts
 
-__all__ = ["Batch", "Data", "Inputs", "Position", "Reader"]
+__all__ = ["Call", "Data", "Inputs", "Position", "Reader"]
 
 _NO_INPUTS = np.zeros((0, 1))
 
@@ -33,21 +35,22 @@ class ArrowDataset(Protocol):
     def to_batches(self) -> Any: ...
 
 
-class Response(Protocol):
+class Simulated(Protocol):
     """A `control.TimeResponseData`, which as an untyped class would let anything pass."""
 
     @property
     def outputs(self) -> Any: ...
 
 
-Readings: TypeAlias = ArrayLike | Table | ArrowDataset | Response | Sequence[Response]
+Readings: TypeAlias = ArrayLike | Table | ArrowDataset | Simulated | Sequence[Simulated]
 Data: TypeAlias = Readings | Sequence[Readings]
 Inputs: TypeAlias = ArrayLike | Table | Mapping[str, ArrayLike]
 
 
-class Batch(NamedTuple):
-    """One block for each kind, over `steps` steps. `single` says that a lone step was given.
+class Call(NamedTuple):
+    """What one call of a stream gave: a block for each query, over `steps` steps.
 
+    `single` says that a lone step was given.
     `end` is the time at which the last step of any timepts ends.
     """
 
@@ -61,43 +64,46 @@ class Batch(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """Reads the data of `kinds`. With `may_lack`, readings that are not there are gaps."""
+    """Reads the data of `schemas`. With `may_lack`, readings that are not there are gaps."""
 
-    kinds: Sequence[Kind]
+    schemas: Sequence[Schema]
     listed: bool
     dt: float | bool
     inputs: tuple[str, ...] = ()
     may_lack: bool = False
 
-    def step(self, readings: Any, inputs: Any = None, ids: Any = None, group: Any = None) -> Batch:
+    def step(self, readings: Any, inputs: Any = None, ids: Any = None, group: Any = None) -> Call:
         """The arguments of `Stream.step`."""
-        kind = self.kinds[0]
-        if type(readings) is np.ndarray and ids is group is kind.groups is None:
+        schema = self.schemas[0]
+        if type(readings) is np.ndarray and ids is group is schema.groups is None:
             # A live stream spends its time here.
-            size, signals, shape = kind.size, len(kind.signals), readings.shape
+            size, signals, shape = schema.size, len(schema.signals), readings.shape
             fits = shape == (size, signals) or (signals == 1 and shape == (size,))
-            if fits and len(self.kinds) == 1 and readings.dtype.kind == "f":
-                has_inputs = self.inputs or inputs is not None
-                known = read_inputs(inputs, self.inputs, 1) if has_inputs else _NO_INPUTS
-                return Batch([Block(readings.reshape(-1, signals, 1))], 1, None, known, True)
-        entries = per_query(readings, self.kinds, self.listed)
-        blocks, single = [], True
-        for entry, kind, names, groups in zip(
-            entries, self.kinds, self._each(ids, "ids"), self._groups(group), strict=True
+            if fits and len(self.schemas) == 1 and readings.dtype.kind == "f":
+                block = RecordedBlock(Recording(readings.reshape(-1, signals, 1)), schema)
+                return Call([block], 1, None, self.step_inputs(inputs), True)
+        entries = per_query(readings, self.schemas, self.listed)
+        recordings, single = [], True
+        for entry, schema, names, groups in zip(
+            entries, self.schemas, self._each(ids, "ids"), self._groups(group), strict=True
         ):
-            block = _one_step(entry, kind, names is not None, self.may_lack)
-            if block is None:
+            recording = _one_step(entry, schema, names is not None, self.may_lack)
+            if recording is None:
                 # Groups are read after ids, to which they may refer.
                 early, groups = (groups, None) if names is None else (None, groups)
-                block = read_block(entry, kind, Request(self.dt, self.may_lack, group=early))
+                recording = read_recording(
+                    entry, schema, Request(self.dt, self.may_lack, group=early)
+                )
                 single = False
             if names is not None:
-                block = _named(block, names, kind)
+                recording = _named(recording, names, schema)
             if groups is not None:
-                rows = range(block.values.shape[0]) if block.ids is None else block.ids
-                block = block._replace(groups=read_groups(groups, rows, block.steps, kind))
-            blocks.append(block)
-        return self._batch(blocks, inputs, single)
+                rows = range(recording.values.shape[0]) if recording.ids is None else recording.ids
+                recording = recording._replace(
+                    groups=read_groups(groups, rows, recording.steps, schema)
+                )
+            recordings.append(recording)
+        return self._call(recordings, inputs, single)
 
     def release(
         self,
@@ -110,68 +116,83 @@ class Reader(NamedTuple):
         timepts: Any = None,
         group: Any = None,
         position: Position = None,
-    ) -> Batch:
+    ) -> Call:
         """The arguments of `Stream.release`, for a stream that is at `position`."""
         end = position.get("end") if isinstance(position, dict) else None
         bins = None if timepts is None else read_timepts(timepts, self.dt).after(end)
-        entries = per_query(data, self.kinds, self.listed)
-        blocks = [
-            read_block(entry, kind, Request(self.dt, self.may_lack, id, time, value, bins, groups))
-            for entry, kind, groups in zip(entries, self.kinds, self._groups(group), strict=True)
+        entries = per_query(data, self.schemas, self.listed)
+        recordings = [
+            read_recording(
+                entry, schema, Request(self.dt, self.may_lack, id, time, value, bins, groups)
+            )
+            for entry, schema, groups in zip(
+                entries, self.schemas, self._groups(group), strict=True
+            )
         ]
-        batch = self._batch(blocks, inputs, False, time)
-        return batch if bins is None else batch._replace(end=float(seconds(bins.edges[-1:])[0]))
+        call = self._call(recordings, inputs, False, time)
+        return call if bins is None else call._replace(end=float(seconds(bins.edges[-1:])[0]))
 
-    def follow(self, position: Position, done: int, batch: Batch) -> Position:
-        """The position after `batch`, which must follow on from `done` steps and `position`."""
-        if batch.stamps is None and batch.first_row is None:
+    def step_inputs(self, inputs: Any) -> Array:
+        """One step's known inputs, as (inputs, 1)."""
+        return (
+            read_inputs(inputs, self.inputs, 1) if self.inputs or inputs is not None else _NO_INPUTS
+        )
+
+    def follow(self, position: Position, done: int, call: Call) -> Position:
+        """The position after `call`, which must follow on from `done` steps and `position`."""
+        if call.stamps is None and call.first_row is None:
             return position
-        return follow(position, done, self.dt, batch.stamps, batch.first_row, batch.end)
+        return follow(position, done, self.dt, call.stamps, call.first_row, call.end)
 
     def _each(self, given: Any, name: str) -> Sequence[Any]:
         """A list that goes with the rows, for each query."""
         if given is None:
-            return [None] * len(self.kinds)
-        nested = isinstance(given, list | tuple) and len(given) == len(self.kinds)
+            return [None] * len(self.schemas)
+        nested = isinstance(given, list | tuple) and len(given) == len(self.schemas)
         nested = nested and all(each is None or np.iterable(each) for each in given)
         if self.listed and nested and not any(isinstance(each, str) for each in given):
             return given
-        if len(self.kinds) == 1:
+        if len(self.schemas) == 1:
             return [given]
-        raise ValueError(f"{name} must hold one list for each of the {len(self.kinds)} queries")
+        raise ValueError(f"{name} must hold one list for each of the {len(self.schemas)} queries")
 
     def _groups(self, group: Any) -> Sequence[Any]:
-        if group is not None and all(kind.groups is None for kind in self.kinds):
+        if group is not None and all(schema.groups is None for schema in self.schemas):
             raise ValueError("group= is for a query with groups; list their names in groups=")
         shared = is_mapping(group) or not isinstance(group, list | tuple | np.ndarray)
-        given = [group] * len(self.kinds) if shared else self._each(group, "group")
-        for kind, each in zip(self.kinds, given, strict=True):
-            if kind.groups is not None and each is None:
+        given = [group] * len(self.schemas) if shared else self._each(group, "group")
+        for schema, each in zip(self.schemas, given, strict=True):
+            if schema.groups is not None and each is None:
                 raise ValueError(
-                    f"the query has groups; pass group= to say who in {kind.name} is in which"
+                    f"the query has groups; pass group= to say who in {schema.name} is in which"
                 )
         return [
-            None if kind.groups is None else each
-            for kind, each in zip(self.kinds, given, strict=True)
+            None if schema.groups is None else each
+            for schema, each in zip(self.schemas, given, strict=True)
         ]
 
-    def _batch(self, blocks: list[Block], inputs: Any, single: bool, time: Any = None) -> Batch:
-        stamps, steps = common_stamps(blocks, self.kinds), blocks[0].steps
+    def _call(
+        self, recordings: list[Recording], inputs: Any, single: bool, time: Any = None
+    ) -> Call:
+        stamps, steps = common_stamps(recordings, self.schemas), recordings[0].steps
         # Real time stamps say more than row numbers.
-        rows = [block.first_row for block in blocks if block.first_row is not None]
-        dated = any(block.stamps is not None and not block.first_row for block in blocks)
+        rows = [recording.first_row for recording in recordings if recording.first_row is not None]
+        dated = any(
+            recording.stamps is not None and not recording.first_row for recording in recordings
+        )
         first_row = max(rows) if rows and not dated else None
         known = read_inputs(inputs, self.inputs, steps, stamps, first_row, time)
-        return Batch(blocks, steps, stamps, known, single, first_row)
+        blocks: list[Block] = list(map(RecordedBlock, recordings, self.schemas))
+        return Call(blocks, steps, stamps, known, single, first_row)
 
 
-def _one_step(entry: Any, kind: Kind, named: bool, may_lack: bool) -> Block | None:
+def _one_step(entry: Any, schema: Schema, named: bool, may_lack: bool) -> Recording | None:
     """`entry` as one step, or None if it is a block of steps."""
-    signals, labels = len(kind.signals), None
+    signals, labels = len(schema.signals), None
     if type(entry) is not np.ndarray:
         if isinstance(entry, str | bytes | Mapping | Set):
             raise TypeError(
-                f"{kind.name} must be an array or a list, got {type(entry).__name__}; name the "
+                f"{schema.name} must be an array or a list, got {type(entry).__name__}; name the "
                 "participants with ids="
             )
         if is_xarray(entry):
@@ -179,11 +200,11 @@ def _one_step(entry: Any, kind: Kind, named: bool, may_lack: bool) -> Block | No
             if timed or hasattr(entry, "data_vars") or entry.ndim > 2:
                 return None
             if entry.ndim == 2:
-                if "signal" not in entry.dims and not is_one_step(entry.shape, kind):
+                if "signal" not in entry.dims and not is_one_step(entry.shape, schema):
                     return None
                 from .wide import from_xarray
 
-                return from_xarray(entry.expand_dims("time"), kind, None, "time", None, False)
+                return from_xarray(entry.expand_dims("time"), schema, None, "time", None, False)
             entry = entry.to_pandas()
         if isinstance(entry, ct.TimeResponseData):
             return None
@@ -194,44 +215,44 @@ def _one_step(entry: Any, kind: Kind, named: bool, may_lack: bool) -> Block | No
             is_series = not hasattr(type(entry), "columns") and hasattr(entry, "to_frame")
             if not (is_series or named):
                 return None
-            frame = to_pandas(entry, kind.name)
+            frame = to_pandas(entry, schema.name)
             if is_series:
                 labels = frame.index.tolist() if is_mapping(frame.iloc[:, 0]) else None
-                entry = matrix(frame, kind.name)[0]
+                entry = matrix(frame, schema.name)[0]
             else:  # A row for each of the ids.
-                places = match_names(frame.columns.tolist(), kind.signals, kind.name)
-                entry = matrix(frame.iloc[:, places], kind.name).T
-        entry = as_array(entry, kind.name)
-    if labels is not None and kind.size == 1 < signals and may_lack and len(labels) < signals:
-        places = match_names(labels, kind.signals, kind.name, may_lack)
+                places = match_names(frame.columns.tolist(), schema.signals, schema.name)
+                entry = matrix(frame.iloc[:, places], schema.name).T
+        entry = as_array(entry, schema.name)
+    if labels is not None and schema.size == 1 < signals and may_lack and len(labels) < signals:
+        places = match_names(labels, schema.signals, schema.name, may_lack)
         entry, labels = np.ma.MaskedArray(entry[places], np.less(places, 0)), None
-    if not is_one_step(entry.shape, kind):
-        if entry.ndim < 2 and (kind.size or 1) * signals > 1:
-            count = "any number of" if kind.size is None else f"count={kind.size}"
+    if not is_one_step(entry.shape, schema):
+        if entry.ndim < 2 and (schema.size or 1) * signals > 1:
+            count = "any number of" if schema.size is None else f"count={schema.size}"
             raise ValueError(
-                f"{kind.name} has shape {entry.shape}, but one step must hold the readings of "
+                f"{schema.name} has shape {entry.shape}, but one step must hold the readings of "
                 f"{count} participants, with {signals} for each"
             )
         return None
-    check_type(entry, kind)
-    block = Block(entry.reshape(entry.size // signals, signals, 1))
+    check_type(entry, schema)
+    recording = Recording(entry.reshape(entry.size // signals, signals, 1))
     if labels is not None and signals > 1:
-        return Block(by_label(block.values, labels, kind))
-    if labels is not None and not named and (kind.size is None or kind.groups is not None):
-        return _named(block, labels, kind)
-    return block
+        return Recording(by_label(recording.values, labels, schema))
+    if labels is not None and not named and (schema.size is None or schema.groups is not None):
+        return _named(recording, labels, schema)
+    return recording
 
 
-def _named(block: Block, ids: Any, kind: Kind) -> Block:
+def _named(recording: Recording, ids: Any, schema: Schema) -> Recording:
     names = as_list(ids, "ids")
-    if block.ids is not None:
-        raise ValueError(f"{kind.name} has labels of its own; leave out ids=")
-    if len(names) != block.values.shape[0]:
+    if recording.ids is not None:
+        raise ValueError(f"{schema.name} has labels of its own; leave out ids=")
+    if len(names) != recording.values.shape[0]:
         raise ValueError(
-            f"ids names {len(names)} participants, but {kind.name} has the readings of "
-            f"{block.values.shape[0]}; give one id for each row"
+            f"ids names {len(names)} participants, but {schema.name} has the readings of "
+            f"{recording.values.shape[0]}; give one id for each row"
         )
     if any(map(is_blank, names)):
         raise ValueError("ids holds None or NaN; give each participant an id")
     require_distinct(names, "ids", "id")
-    return block._replace(ids=names)
+    return recording._replace(ids=names)

@@ -22,7 +22,10 @@ class Response(ct.TimeResponseData):
 
     _index: "pd.Index | None" = None
     _std: Array | None = None
-    _evidence: object = None
+    # Of a release: its noisy channel, the postfilter's state before it, and its design's identity.
+    _evidence: Any = None
+    _before: Any = None
+    _design: Any = None
 
     @cached_property
     def t(self) -> Array:

@@ -1,4 +1,4 @@
-"""From rows to tracks. A reading has one cell, its participant and step, and a cell one reading."""
+"""From rows to tiles. Each row goes to one place, that of its participant and its step."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.blocks import Fault, Reducer, Tile, reduce_tiles
 from ..core.checks import Array
-from .arrays import Block, Fault, Kind
-from .tracks import TILE_READINGS, Folder, Tile, Tracks, fold_tiles
+from .arrays import Recording, Schema
+from .blocks import TILE_READINGS, TiledReadings
 
 T = TypeVar("T")
 
@@ -20,7 +21,8 @@ _SHORTEST_SPAN = 32  # Steps. Shorter spans waste fewer cells, but make more til
 class Rows(NamedTuple):
     """Readings as (rows, signals) `values`. `who` indexes `ids`, whose keys are all different.
 
-    `ticks` orders the rows in time, if those of one step are still to be averaged.
+    `ticks` orders the rows in time, if those of one step are still to be combined. `residuals` go
+    with the values once they have been.
     """
 
     ids: Sequence[Any]
@@ -29,6 +31,7 @@ class Rows(NamedTuple):
     values: Array
     group: NDArray[Any] | None = None
     ticks: NDArray[Any] | None = None
+    residuals: Array | None = None
 
     def take(self, chosen: Any) -> "Rows":
         return Rows(self.ids, *(None if each is None else each[chosen] for each in self[1:]))  # type: ignore[arg-type]
@@ -43,25 +46,25 @@ class Rows(NamedTuple):
         return rows._replace(ids=ids, who=(np.cumsum(seen) - 1)[rows.who])
 
 
-def as_block(rows: Rows, kind: Kind, stamps: Any, may_lack: bool) -> Block:
-    """One array if most cells have a reading, and otherwise tracks."""
-    check_count(len(rows.ids), kind, may_lack)
-    size, steps = kind.size or len(rows.ids), len(stamps)
+def as_recording(rows: Rows, schema: Schema, stamps: Any, may_lack: bool) -> Recording:
+    """One array if most cells have a reading, and otherwise tiles."""
+    check_count(len(rows.ids), schema, may_lack)
+    size, steps = schema.size or len(rows.ids), len(stamps)
     ids = [*rows.ids, *absent_ids(len(rows.ids), size)]
     if size * steps > max(_CELLS_FOR_EACH_ROW * len(rows.who), TILE_READINGS):
-        return Block(_Sparse(settled(rows, kind, stamps), kind, steps), ids, stamps)
+        return Recording(_Sparse(settled(rows, schema, stamps), schema, steps), ids, stamps)
     if (tile := _laid_out(rows._replace(ids=ids), 0, steps)) is None:
-        tile = _laid_out(settled(rows, kind, stamps)._replace(ids=ids), 0, steps)
+        tile = _laid_out(settled(rows, schema, stamps)._replace(ids=ids), 0, steps)
     assert tile is not None
-    return Block(tile.values, ids, stamps, tile.groups)
+    return Recording(tile.values, ids, stamps, tile.groups, residuals=tile.residuals)
 
 
-def check_count(found: int, kind: Kind, may_lack: bool) -> None:
-    may_lack = may_lack or kind.hidden  # The device of someone who is absent must still send.
-    if kind.size is not None and (found > kind.size or (found < kind.size and not may_lack)):
-        cure = ", or pass missing= for those who are absent" if found < kind.size else ""
+def check_count(found: int, schema: Schema, may_lack: bool) -> None:
+    may_lack = may_lack or schema.hidden  # The device of someone who is absent must still send.
+    if schema.size is not None and (found > schema.size or (found < schema.size and not may_lack)):
+        cure = ", or pass missing= for those who are absent" if found < schema.size else ""
         raise ValueError(
-            f"{kind.name} has {found} participants, but the query has count={kind.size}; "
+            f"{schema.name} has {found} participants, but the query has count={schema.size}; "
             f"correct the count or the rows{cure}"
         )
 
@@ -71,8 +74,8 @@ def absent_ids(first: int, last: int) -> list[str]:
     return [f"~absent {index}" for index in range(first, last)]
 
 
-def settled(rows: Rows, kind: Kind, stamps: Any) -> Rows:
-    """One row for each cell: several are averaged if they have `ticks`, and otherwise refused."""
+def settled(rows: Rows, schema: Schema, stamps: Any) -> Rows:
+    """One row for each cell: several are combined if they have `ticks`, and otherwise refused."""
     cells = rows.who.astype(np.int64) * len(stamps) + rows.step
     order = np.argsort(cells, kind="stable")
     same = np.diff(cells[order]) == 0
@@ -81,27 +84,19 @@ def settled(rows: Rows, kind: Kind, stamps: Any) -> Rows:
     if rows.ticks is None:
         row = order[same.argmax()]
         raise ValueError(
-            f"{kind.name} has duplicate rows for participant {rows.ids[rows.who[row]]!r} at time "
+            f"{schema.name} has duplicate rows for participant {rows.ids[rows.who[row]]!r} at time "
             f"{stamps[rows.step[row]]}; keep one of them, or pass timepts= to average them"
         )
     rows, starts = rows.take(order), np.flatnonzero(np.append(True, ~same))
     assert rows.ticks is not None
-    cell = np.cumsum(np.append(0, ~same))
-    if (same & (rows.ticks[1:] <= rows.ticks[:-1])).any():
-        # An order that the participant's own rows decide, as rounding and the group depend on it.
-        ties = [] if rows.group is None else [rows.group]
-        rows = rows.take(np.lexsort([*rows.values.T, *ties, rows.ticks, cell]))
-    counts = np.diff(starts, append=len(cell))
-    means = np.column_stack([_means(signal, cell, counts) for signal in rows.values.T])
-    return rows.take(starts + counts - 1)._replace(values=means, ticks=None)
-
-
-def _means(values: Array, cell: NDArray[Any], counts: NDArray[Any]) -> Array:
-    with np.errstate(all="ignore"):
-        means = np.bincount(cell, values) / counts
-        if (overflowed := ~np.isfinite(means)).any():
-            means[overflowed] = np.nan_to_num(np.bincount(cell, values / counts[cell]))[overflowed]
-    return means
+    values, residuals = schema.rows.apply(rows.values, starts)
+    if rows.group is not None and (same & (rows.ticks[1:] <= rows.ticks[:-1])).any():
+        # The latest row decides the group, in an order that the participant's own rows fix.
+        rows = rows.take(np.lexsort([rows.group, rows.ticks, np.cumsum(np.append(0, ~same))]))
+    latest = rows.take(np.append(starts[1:], len(rows.who)) - 1)
+    return latest._replace(
+        values=values, ticks=None, residuals=residuals if residuals.any() else None
+    )
 
 
 def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:
@@ -124,8 +119,16 @@ def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:
     if rows.group is not None:
         groups = np.full((size, span), -1)
         groups.ravel()[cells] = np.where(np.isnan(rows.values).any(axis=1), -1, rows.group)
-    tracks = values.reshape(signals, size, span).swapaxes(0, 1)
-    return Tile(rows.ids, first, np.ascontiguousarray(tracks), groups)
+    residuals = None
+    if rows.residuals is not None:
+        residuals = np.zeros(values.shape)
+        residuals[:, cells] = rows.residuals.T
+
+    def by_participant(flat: Array) -> Array:
+        return np.ascontiguousarray(flat.reshape(signals, size, span).swapaxes(0, 1))
+
+    residuals = None if residuals is None else by_participant(residuals)
+    return Tile(rows.ids, first, by_participant(values), groups, residuals)
 
 
 def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:
@@ -138,7 +141,7 @@ def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:
         first[:] = rows.step.max()
         np.minimum.at(first, rows.who, rows.step)
         np.maximum.at(last, rows.who, rows.step)
-    # Tracks share a tile if they are about as long, and start within that length of each other.
+    # Those who stay about as long, and start within that length of each other, share a tile.
     length = 2 ** np.ceil(np.log2(np.maximum(last - first + 1, _SHORTEST_SPAN))).astype(np.intp)
     order = np.lexsort([length, first // length * length])
     changes = (np.diff(length[order]) != 0) | (np.diff((first // length)[order]) != 0)
@@ -161,13 +164,13 @@ def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:
             yield tile
 
 
-def absent_tiles(found: int, kind: Kind, steps: int) -> Iterator[Tile]:
-    """Tracks of gaps, which bring `found` participants up to a fixed count."""
-    size, count = kind.size or 0, max(TILE_READINGS // (steps * len(kind.signals)), 1)
+def absent_tiles(found: int, schema: Schema, steps: int) -> Iterator[Tile]:
+    """Tiles of gaps, which bring `found` participants up to a fixed count."""
+    size, count = schema.size or 0, max(TILE_READINGS // (steps * len(schema.signals)), 1)
     for first in range(found, size, count):
         ids = absent_ids(first, min(first + count, size))
-        groups = None if kind.groups is None else np.full((len(ids), steps), -1)
-        yield Tile(ids, 0, np.full((len(ids), len(kind.signals), steps), np.nan), groups)
+        groups = None if schema.groups is None else np.full((len(ids), steps), -1)
+        yield Tile(ids, 0, np.full((len(ids), len(schema.signals), steps), np.nan), groups)
 
 
 def ranked(rows: Rows) -> Rows:
@@ -177,14 +180,14 @@ def ranked(rows: Rows) -> Rows:
     return rows._replace(step=np.arange(len(rows.who)) - (np.cumsum(counts) - counts)[rows.who])
 
 
-class _Sparse(Tracks):
-    def __init__(self, rows: Rows, kind: Kind, steps: int) -> None:
-        self._rows, self._kind = rows, kind
-        self.shape = kind.size or len(rows.ids), len(kind.signals), steps
+class _Sparse(TiledReadings):
+    def __init__(self, rows: Rows, schema: Schema, steps: int) -> None:
+        self._rows, self._kind = rows, schema
+        self.shape = schema.size or len(rows.ids), len(schema.signals), steps
 
-    def fold(self, folder: Folder[T]) -> T | Fault:
-        rows, kind, steps = self._rows, self._kind, self.shape[2]
+    def reduce(self, reducer: Reducer[T]) -> T | Fault:
+        rows, schema, steps = self._rows, self._kind, self.shape[2]
         tiles = itertools.chain(
-            tiles_of(rows, kind.size and steps), absent_tiles(len(rows.ids), kind, steps)
+            tiles_of(rows, schema.size and steps), absent_tiles(len(rows.ids), schema, steps)
         )
-        return fold_tiles(tiles, folder, folder.start())
+        return reduce_tiles(tiles, reducer, reducer.start())

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .arrays import Block, Kind, check_type
+from ..core.blocks import participant_key
+from .arrays import Recording, Schema, check_type
 from .frames import cells, to_pandas
 from .labels import is_blank, match_names, require_distinct
-from .tracks import participant_key
 
 _TIME_NAMES = ("time", "timestamp", "date", "datetime", "__index_level_0__")
 _TIME_DIMENSIONS = (*_TIME_NAMES, "t", "step")
@@ -78,156 +78,158 @@ def _fits_double(column: NDArray[Any]) -> bool:
 
 
 def from_wide(
-    table: Any, kind: Kind, time: Hashable, may_lack: bool, needs_times: bool = False
-) -> Block:
+    table: Any, schema: Schema, time: Hashable, may_lack: bool, needs_times: bool = False
+) -> Recording:
     """One row a time stamp; one column a participant, a signal, or a pair of the two.
 
     The participants and the times are in the table's order, and the times are yet to be read. With
     `needs_times`, row numbers will not do.
     """
-    frame, times, first_row = split_time(table, kind.name, time, kind.signals)
-    if kind.hidden and time is None and len(frame):
-        _require_stated_times(times, kind, needs_times)
-    columns, signals = frame.columns, len(kind.signals)
+    frame, times, first_row = split_time(table, schema.name, time, schema.signals)
+    if schema.hidden and time is None and len(frame):
+        _require_stated_times(times, schema, needs_times)
+    columns, signals = frame.columns, len(schema.signals)
     labels, ids = columns.tolist(), None
     if columns.nlevels == 1 and signals == 1:
         ids = labels
-    elif columns.nlevels == 1 and kind.size == 1:
-        ids, places = [0], match_names(labels, kind.signals, kind.name, may_lack)
-    elif columns.nlevels == 2 or (kind.size is None and not labels):
-        ids, places = _pairs(labels, kind, may_lack)
+    elif columns.nlevels == 1 and schema.size == 1:
+        ids, places = [0], match_names(labels, schema.signals, schema.name, may_lack)
+    elif columns.nlevels == 2 or (schema.size is None and not labels):
+        ids, places = _pairs(labels, schema, may_lack)
     if ids is None:
-        raise ValueError(_unpaired(kind))
-    _check_count(len(ids), len(frame), kind, may_lack)
+        raise ValueError(_unpaired(schema))
+    _check_count(len(ids), len(frame), schema, may_lack)
     if ids is labels:
-        values = matrix(frame, kind.name)
+        values = matrix(frame, schema.name)
     else:
         there = np.array(places, np.intp) >= 0
-        values = matrix(frame.iloc[:, [place for place in places if place >= 0]], kind.name)
+        values = matrix(frame.iloc[:, [place for place in places if place >= 0]], schema.name)
         if not there.all():
             given, values = values, np.ma.masked_all((len(places), len(frame)), values.dtype)
             values[there] = given
-    return Block(values.reshape(len(ids), signals, len(frame)), ids, times, None, first_row)
+    return Recording(values.reshape(len(ids), signals, len(frame)), ids, times, None, first_row)
 
 
-def _require_stated_times(times: Any, kind: Kind, needs_times: bool) -> None:
+def _require_stated_times(times: Any, schema: Schema, needs_times: bool) -> None:
     """With hidden presence nothing may be guessed, as one participant could change the guess."""
     by_name = isinstance(times, pd.Series) and times.dtype.kind not in "Mm"
     unnamed = isinstance(times, pd.Index) and times.name is None and times.dtype.kind in "iu"
     if by_name or (needs_times and (times is None or unnamed)):
         raise ValueError(
-            f"with count=None, {kind.name} must say what its times are: name their column with "
+            f"with count=None, {schema.name} must say what its times are: name their column with "
             "time=, or give it an index of dates, or a named index of times as timepts has them"
         )
 
 
-def _pairs(labels: list[Any], kind: Kind, may_lack: bool) -> tuple[list[Any], list[int]]:
+def _pairs(labels: list[Any], schema: Schema, may_lack: bool) -> tuple[list[Any], list[int]]:
     """The ids, and the column of each of their signals in turn, or -1."""
-    require_distinct(labels, kind.name, "column")
-    names = set(kind.signals)
+    require_distinct(labels, schema.name, "column")
+    names = set(schema.signals)
     if {label[0] for label in labels} <= names and not {label[1] for label in labels} <= names:
         labels = [label[::-1] for label in labels]
     if len(names) == 1 and len({label[0] for label in labels}) == 1 < len(labels):
         labels = [label[::-1] for label in labels]  # As pivot gives for a list of one value.
     given = list(dict.fromkeys(participant_key(signal) for _, signal in labels))
     if len(names) > 1 or len(given) > 1:
-        if not set(given) <= names or len(names) < len(kind.signals):
-            raise ValueError(_unpaired(kind))
-        given = list(kind.signals)
+        if not set(given) <= names or len(names) < len(schema.signals):
+            raise ValueError(_unpaired(schema))
+        given = list(schema.signals)
     ids = {participant_key(id): id for id, _ in labels}
     columns = {tuple(map(participant_key, label)): place for place, label in enumerate(labels)}
     places = [columns.get((key, signal), -1) for key in ids for signal in given]
-    if -1 in places and not (may_lack or kind.size is None):
-        raise ValueError(_unpaired(kind))
+    if -1 in places and not (may_lack or schema.size is None):
+        raise ValueError(_unpaired(schema))
     return list(ids.values()), places
 
 
-def _unpaired(kind: Kind) -> str:
+def _unpaired(schema: Schema) -> str:
     return (
-        f"{kind.name} must have one column for each participant and signal; label them with a "
-        f"MultiIndex of (participant, signal), where the signals are {list(kind.signals)}, or "
+        f"{schema.name} must have one column for each participant and signal; label them with a "
+        f"MultiIndex of (participant, signal), where the signals are {list(schema.signals)}, or "
         "give a long table"
     )
 
 
-def _check_count(found: int, rows: int, kind: Kind, may_lack: bool) -> None:
-    if kind.size in (None, found) or ((may_lack or kind.hidden) and found < (kind.size or 0)):
+def _check_count(found: int, rows: int, schema: Schema, may_lack: bool) -> None:
+    if schema.size in (None, found) or ((may_lack or schema.hidden) and found < (schema.size or 0)):
         return
-    cure = "it looks transposed, so pass table.T" if rows == kind.size else (
+    cure = "it looks transposed, so pass table.T" if rows == schema.size else (
         "name a column of times with time=, or the columns of a long table with id=, time=, value="
     )  # fmt: skip
     raise ValueError(
-        f"{kind.name} has {found} participants as columns, but the query has "
-        f"count={kind.size}; {cure}"
+        f"{schema.name} has {found} participants as columns, but the query has "
+        f"count={schema.size}; {cure}"
     )
 
 
 def from_xarray(
-    data: Any, kind: Kind, id: Hashable, time: Hashable, value: Any, may_lack: bool
-) -> Block:
+    data: Any, schema: Schema, id: Hashable, time: Hashable, value: Any, may_lack: bool
+) -> Recording:
     """As `from_wide`. The variables of a Dataset are signals."""
     if hasattr(data, "data_vars"):
         names = list(data.data_vars) if value is None else value
         names = list(names) if isinstance(names, list | tuple) else [names]
         if not set(names) <= set(data.data_vars) or len(set(names)) < len(names):
-            raise ValueError(f"value must name variables of {kind.name}, each once; got {value!r}")
-        names = [names[place] for place in match_names(names, kind.signals, "value")]
+            raise ValueError(
+                f"value must name variables of {schema.name}, each once; got {value!r}"
+            )
+        names = [names[place] for place in match_names(names, schema.signals, "value")]
         data = data[names].to_dataarray("signal").drop_vars("signal")
-    check_type(data, kind)
-    id, signal, time = _dimensions(data, kind, id, time)
+    check_type(data, schema)
+    id, signal, time = _dimensions(data, schema, id, time)
     labels = [data.indexes.get(axis) for axis in (id, signal, time)]
     values = data.transpose(*(axis for axis in (id, signal, time) if axis is not None)).data
     values = values[tuple(None if axis is None else slice(None) for axis in (id, signal, time))]
     if labels[1] is not None:
-        values = values[:, match_names(labels[1].tolist(), kind.signals, kind.name)]
+        values = values[:, match_names(labels[1].tolist(), schema.signals, schema.name)]
     size, signals, _ = values.shape
-    lacks = kind.size is not None and size < kind.size and may_lack and labels[0] is not None
-    if signals != len(kind.signals) or not (lacks or kind.size in (None, size)):
+    lacks = schema.size is not None and size < schema.size and may_lack and labels[0] is not None
+    if signals != len(schema.signals) or not (lacks or schema.size in (None, size)):
         raise ValueError(
-            f"{kind.name} has {size} participants with {signals} signals in its dimensions "
-            f"{dict(data.sizes)}, but the query has count={kind.size} and {len(kind.signals)}"
+            f"{schema.name} has {size} participants with {signals} signals in its dimensions "
+            f"{dict(data.sizes)}, but the query has count={schema.size} and {len(schema.signals)}"
         )
-    return Block(values, None if labels[0] is None else labels[0].tolist(), labels[2])
+    return Recording(values, None if labels[0] is None else labels[0].tolist(), labels[2])
 
 
-def _dimensions(data: Any, kind: Kind, id: Hashable, time: Hashable) -> tuple[Any, Any, Any]:
+def _dimensions(data: Any, schema: Schema, id: Hashable, time: Hashable) -> tuple[Any, Any, Any]:
     """The dimensions of participants, signals and time; None for one that is left out."""
     dims = list(data.dims)
     for argument, given in (("id", id), ("time", time)):
         if given is not None and (given not in dims or id == time):
-            raise ValueError(f"{argument} must name its own dimension of {kind.name}, in {dims}")
+            raise ValueError(f"{argument} must name its own dimension of {schema.name}, in {dims}")
     free = [dim for dim in dims if dim not in (id, time)]
     if time is None:
         found = [dim for dim in free if data[dim].dtype.kind in "Mm"] or [
             dim for dim in free if str(dim).lower() in _TIME_DIMENSIONS
         ]
         unnamed = dims == [f"dim_{axis}" for axis in range(len(dims))]
-        if not found and free and (unnamed or len(free) == 1 or data.shape[-1] != kind.size):
+        if not found and free and (unnamed or len(free) == 1 or data.shape[-1] != schema.size):
             found = free[-1:]
         if len(found) != 1:
             raise ValueError(
-                f"{kind.name} has the dimensions {dims}; say which of them is time with time="
+                f"{schema.name} has the dimensions {dims}; say which of them is time with time="
             )
         free.remove(time := found[0])
     named = [
         dim
         for dim in free
         if str(dim).lower() in _SIGNAL_DIMENSIONS
-        or (dim in data.indexes and set(data.indexes[dim]) == set(kind.signals))
+        or (dim in data.indexes and set(data.indexes[dim]) == set(schema.signals))
     ]
     signal = named[0] if named else None
-    if signal is None and free and (len(kind.signals) > 1 or len(free) > (id is None)):
-        fitting = [dim for dim in free if data.sizes[dim] == len(kind.signals)]
-        if len(fitting) > 1 and len(kind.signals) > 1 and fitting[0] != "dim_0":
+    if signal is None and free and (len(schema.signals) > 1 or len(free) > (id is None)):
+        fitting = [dim for dim in free if data.sizes[dim] == len(schema.signals)]
+        if len(fitting) > 1 and len(schema.signals) > 1 and fitting[0] != "dim_0":
             raise ValueError(
-                f"{kind.name} has the dimensions {dims}; say which of them holds the "
+                f"{schema.name} has the dimensions {dims}; say which of them holds the "
                 "participants with id="
             )
         signal = fitting[-1] if fitting else None
     free = [dim for dim in free if dim != signal]
     if len(free) > (id is None):
         raise ValueError(
-            f"{kind.name} has the dimensions {dims}, but needs one each for participants, signals "
-            "and time; stack or select the others"
+            f"{schema.name} has the dimensions {dims}, but needs one each for participants, "
+            "signals and time; stack or select the others"
         )
     return (free[0] if free else id), signal, time

@@ -1,19 +1,17 @@
 """What follows a device's noise: nothing."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.checks import Array
 from ..core.evidence import Evidence
-from .postfilter import Estimate
+from .postfilter import Estimate, Postfilter
 
 
-class PassOn:
-    """Gives the channel as it is, with NaN at the steps that are publicly gaps."""
+class PassOn(Postfilter):
+    """Gives a channel with these noise `levels` as it is, with NaN at public gaps."""
 
     def __init__(self, levels: Array) -> None:
-        self._std = levels[:, None]
+        self._std, self.mse = levels[:, None], float(np.sum(levels**2))
 
     def start(self) -> None:
         return None
@@ -22,12 +20,12 @@ class PassOn:
         values = evidence.channel
         if evidence.gaps is not None:
             values = np.where(evidence.gaps.any(axis=0), np.nan, values)
+        if evidence.lost is not None:
+            values = np.where(evidence.lost, np.nan, values)
         return Estimate(values, self._std), None
 
-    def saved(self, state: None) -> dict[str, Any]:
-        return {}
+    def covariance(self, state: None, evidence: Evidence) -> Array:
+        return np.repeat(np.diag(self._std[:, 0] ** 2)[:, :, None], evidence.steps, axis=2)
 
-    def resumed(self, fields: dict[str, Any], steps: int) -> tuple["PassOn", None]:
+    def from_version_2(self, fields: object, steps: int) -> tuple[Postfilter, None]:
         return self, None
-
-    from_version_2 = resumed

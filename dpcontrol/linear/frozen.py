@@ -5,8 +5,8 @@ from typing import Any
 
 import control as ct
 
-from ..core.checks import frozen
-from ..core.systems import Matrices, Timebase
+from ..core.checks import finite_array, frozen
+from ..core.systems import Matrices, Timebase, static
 
 
 class Immutable:
@@ -64,3 +64,19 @@ def labels_of(sys: object) -> dict[str, Any]:
     if isinstance(sys, ct.StateSpace):
         labels["states"] = list(sys.state_labels)
     return labels | ({} if sys.name.startswith("sys[") else {"name": sys.name})
+
+
+def system_fields(sys: FrozenStateSpace) -> dict[str, Any]:
+    """The matrices and names of `sys`, for a file."""
+    return {**sys.matrices._asdict(), "names": labels_of(sys)}
+
+
+def system_from(fields: dict[str, Any]) -> FrozenStateSpace:
+    """The system that `system_fields` wrote, with the sampling period ``fields["dt"]``."""
+    return FrozenStateSpace(matrices_from(fields), fields["dt"], **fields["names"])
+
+
+def matrices_from(fields: dict[str, Any]) -> Matrices:
+    """A system from JSON, which keeps no shape for an empty matrix."""
+    A, B, C, D = (finite_array(letter, fields[letter]) for letter in "ABCD")
+    return Matrices(A, B, C, D) if len(A) else static(D)

@@ -7,17 +7,19 @@ stable modes, and scattered about their mean in the others.
 import numpy as np
 
 from ..core.checks import Array
+from ..core.presence.places import (  # noqa: F401
+    AWAY,
+    CONTRIBUTING,
+    OUTSIDE,
+    PLACES,
+    REMEMBERED,
+    WARMING,
+    sizes_after,
+)
 from .models import Plant
 from .modes import modes_of, stationary_factor
 
 STAY = 30  # The mean stay, in steps, for which `mse` is predicted. `std` follows the real turnover.
-# Someone who is back within this many steps is taken to have dropped samples, and not to be new.
-# More makes streams remember more participants, and mixes those who return with those who left.
-REMEMBERED = 16
-# Where a participant can be. The WARMING are present, but not yet for long enough to have an
-# increment. ``flows[t, j, k]`` counts those who move from place j to another place k at step t.
-OUTSIDE, AWAY, WARMING, CONTRIBUTING = range(4)
-PLACES = 4
 _SCATTER_STEPS = 8  # Newcomers are usually as scattered as so many steps of noise make them.
 _RESOLUTION = 0.01  # Of the bound: a noise level for signals whose model gives them none.
 
@@ -56,12 +58,3 @@ def lasting_scatter(plant: Plant, bound: float) -> Array:
     seen = np.vstack(shown) @ lasting
     blur = lasting @ np.linalg.pinv(seen, rtol=1e-9) if seen.size else np.zeros((len(A), 0))
     return lasting_part(plant) @ np.hstack([*pushes, blur])
-
-
-def sizes_after(before: Array, flows: Array) -> Array:
-    """The (time + 1, places) numbers of participants, from `before` on. OUTSIDE counts as one."""
-    sizes = np.cumsum(
-        np.vstack([before, np.einsum("tjk->tk", flows) - np.einsum("tjk->tj", flows)]), axis=0
-    )
-    sizes[:, OUTSIDE] = 1
-    return sizes

@@ -3,8 +3,6 @@
 import contextlib
 import math
 import numbers
-import os
-import threading
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NoReturn
@@ -21,11 +19,17 @@ from ..core.composition import (
     mu_of,
     pure_limit,
 )
-from ..core.errors import BudgetExceededError
+from ..core.errors import BudgetExceededError, PrivateRefusalError
 from ..core.noise.bits import RandomBits, Seed
+from ..core.process import ProcessLock
 from ..runtime.stream import Stream
 from .curve import PrivacyCurve
 from .mechanism import Mechanism
+
+_FORKED = (
+    "this accountant is a copy made by a fork, and would spend the same budget twice; "
+    "charge the release in the parent process, with spend"
+)
 
 
 class Accountant(PrivacyCurve):
@@ -76,7 +80,7 @@ class Accountant(PrivacyCurve):
             self._limit, self._spent = pure_limit(budget), epsilon
         else:
             self._limit, self._spent = cost_of(Budget(budget.epsilon, budget.delta)), mu**2
-        self._lock, self._process = threading.Lock(), os.getpid()
+        self._lock = ProcessLock(BudgetExceededError, _FORKED)
 
     @property
     def budget(self) -> Budget:  # type: ignore[override]
@@ -147,8 +151,9 @@ class Accountant(PrivacyCurve):
     ) -> ct.TimeResponseData:
         """Charge and run ``mechanism.release(data, rng=rng, **options)``.
 
-        A call that is refused before any noise is drawn costs nothing. One that fails later, as
-        when a `ModelWarning` is turned into an error, has told something and stays charged.
+        A call that is refused for its arguments, its shape or its gaps costs nothing. A refusal
+        that depends on what the query hides, such as passing `max_count`, has told something and
+        stays charged. So does a call that fails after the noise is drawn.
         """
         bits = RandomBits.from_argument(rng)
         with self._paying_for(mechanism, bits):
@@ -176,8 +181,8 @@ class Accountant(PrivacyCurve):
         cost = self._charge(mechanism)
         try:
             yield
-        except Exception:
-            if not bits.used:
+        except Exception as error:
+            if not (bits.used or isinstance(error, PrivateRefusalError)):
                 with self._lock:
                     self._spent -= cost
             raise
@@ -200,11 +205,6 @@ class Accountant(PrivacyCurve):
 
     def _charge(self, release: Mechanism | Budget) -> Fraction:
         cost = self._cost(release)
-        if os.getpid() != self._process:
-            raise BudgetExceededError(
-                "this accountant is a copy made by a fork, and would spend the same budget twice; "
-                "charge the release in the parent process, with spend"
-            )
         with self._lock:
             if self._spent + cost > self._limit:
                 pure = self._budget.pure

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from ..estimation.postfilter import Postfilter
 from ..queries import Query
-from .assembly import Assembly, Plan
+from ..queries.base import Plan
 
 _KINDS_IN_FULL = 3  # Of more than four. The others' caveats are still given.
 
@@ -12,11 +13,12 @@ _KINDS_IN_FULL = 3  # Of more than four. The others' caveats are still given.
 def describe(
     name: str,
     plan: Plan,
-    assembly: Assembly,
+    sigma: float,
+    postfilter: Postfilter,
     lower_bound: float | None,
     details: Mapping[str, float | str],
 ) -> str:
-    budget, estimator = plan.budget, assembly.estimator
+    budget = plan.budget
     who = "each participant" if plan.local else "a trusted aggregator"
     if plan.servers:
         who = f"each of {plan.servers} servers, of which one must be honest"
@@ -27,11 +29,11 @@ def describe(
             f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g} for each release"
             + (f" of up to {plan.horizon} steps" if plan.horizon else "")
         ],
-        "noise": [f"sigma = {assembly.channel.sigma:.4g}{law}, added by {who}"],
+        "noise": [f"sigma = {sigma:.4g}{law}, added by {who}"],
         "error": [
-            f"predicted RMSE {math.sqrt(estimator.mse):.4g}"
+            f"predicted RMSE {math.sqrt(postfilter.mse):.4g}"
             + (f", lower bound {math.sqrt(lower_bound):.4g}" if lower_bound else ""),
-            *estimator.caveats,
+            *postfilter.caveats,
         ],
         "details": [
             ", ".join(

@@ -1,6 +1,5 @@
 """A certified noisy channel and the postfilter that follows it."""
 
-import functools
 import math
 import numbers
 import warnings
@@ -13,36 +12,34 @@ import control as ct
 from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, checked_budget
-from ..core.channel import checked_horizon
+from ..core.certificate import checked_horizon
 from ..core.checks import flag, real, whole
+from ..core.devices import senders_of
 from ..core.errors import NotPrivateWarning
 from ..core.noise.bits import RandomBits, Seed, generator_from
-from ..core.shares import SharedChannel, checked_servers
+from ..core.shares import SharedGate, checked_servers
 from ..data.reader import Data, Inputs
 from ..data.responses import Response
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
 from ..linear.frozen import FrozenStateSpace, Immutable
 from ..progress import Progress
-from ..queries import NonlinearQuery, Queries, Query, SeriesQuery, as_queries
-from ..queries.lists import known_input_labels, presence_varies
+from ..queries import Queries, as_queries
+from ..queries.base import Plan
+from ..queries.lists import direct_input_labels, known_input_labels, presence_varies, public_labels
 from ..runtime import files
-from ..runtime.combining import CombiningStream
-from ..runtime.fronts.fills import FillsFront
-from ..runtime.halves import aggregator_half, device_half, senders
+from ..runtime.aggregator import CombiningStream
+from ..runtime.identity import Identity
 from ..runtime.iosystem import simulation_block
+from ..runtime.parties import aggregator_pipeline, device_pipeline
 from ..runtime.pipeline import Pipeline, channel_labels
-from ..runtime.plain_sum import PlainSum
 from ..runtime.servers import Server
-from ..runtime.sharing import SharingStream, Wire, sharing_half
 from ..runtime.stream import Stream
-from . import hindsight
-from .assembly import Plan, assemble, public_labels
+from ..runtime.wire import SharingStream, Wire, sharing_pipeline
+from . import offline
 from .curve import PrivacyCurve
 from .description import describe
-from .filters import checked_filters
-from .series import series_filters
-from .storage import design_arguments, design_digests, design_fields
+from .storage import design_arguments, design_fields
 
 
 class Mechanism(Immutable, PrivacyCurve):
@@ -137,9 +134,8 @@ class Mechanism(Immutable, PrivacyCurve):
         self.details = MappingProxyType({str(k): _detail(v) for k, v in (details or {}).items()})
         self._devices: dict[int, Pipeline] = {}
         self._listed = isinstance(queries, list | tuple)
-        check = series_filters if isinstance(self.queries[0], SeriesQuery) else checked_filters
-        before, after, self.dt = check(self.queries, prefilters, postfilter)
-
+        first = self.queries[0]
+        before, after, self.dt = first._checked_filters(self.queries, prefilters, postfilter)
         self._plan = Plan(
             self.queries,
             self._listed,
@@ -152,11 +148,11 @@ class Mechanism(Immutable, PrivacyCurve):
             self.servers,
         )
         with Progress("certifying"):
-            self._assembly = assemble(self._plan)
-        self._channel, self._estimator = channel, estimator = self._assembly[:2]
-        self.sensitivity, self.sigma, self.mu = channel.sensitivity, channel.sigma, channel.mu
-        self.reading_limit = min(intake.limit for intake in channel.intakes)
-        self.mse = estimator.mse
+            self._gate = gate = first._gate(self._plan)
+            self._postfilter = first._postfilter(self._plan, gate)
+        self.sensitivity, self.sigma, self.mu = gate.sensitivity, gate.sigma, gate.mu
+        self.reading_limit = min(intake.limit for intake in gate.intakes)
+        self.mse = self._postfilter.mse
         self._seal(
             self.queries if self._listed else self.queries[0],
             self.budget,
@@ -195,8 +191,8 @@ class Mechanism(Immutable, PrivacyCurve):
             FrozenStateSpace(
                 prefilter,
                 self.dt,
-                inputs=_prefilter_inputs(query),
-                outputs=channel_labels(range(self._channel.width)),
+                inputs=list(query._sent_labels),
+                outputs=channel_labels(range(self._gate.width)),
             )
             for prefilter, query in zip(self._plan.prefilters, self.queries, strict=True)
         )
@@ -208,7 +204,7 @@ class Mechanism(Immutable, PrivacyCurve):
         Any public outputs are its last inputs. The response to a public initial state and to known
         inputs is added to its output.
         """
-        system, public = self._estimator.steady_system, public_labels(self.queries)
+        system, public = self._postfilter.steady_system, public_labels(self.queries)
         inputs = channel_labels(range(system.D.shape[1] - len(public))) + public
         return FrozenStateSpace(
             system, self.dt, inputs=inputs, outputs=list(self.queries[0].labels)
@@ -222,7 +218,7 @@ class Mechanism(Immutable, PrivacyCurve):
         with an unknown start, how long a sudden jump does once the filter has settled. For filter
         queries, it is the settling time of the step response.
         """
-        return self._estimator.settling_steps() * float(self.dt)
+        return self._postfilter.settling_steps() * float(self.dt)
 
     def release(
         self,
@@ -296,19 +292,19 @@ class Mechanism(Immutable, PrivacyCurve):
         """What one participant runs on their own readings, if no aggregator is trusted.
 
         Its steps are private already, for the `aggregator`. With servers they are ``uint64``
-        shares, (servers, channel) or (servers, channel, time), whose row k is for `server` k alone.
+        shares, (servers, entries) or (servers, entries, time), whose row k is for `server` k alone.
         `query` is the index of the participant's query, or of the owner, and the other arguments
         are as for `stream`. If presence varies or is hidden, give NaN while absent.
         """
-        self._require_halves()
+        self._require_parties()
         index = whole("query", query, least=0)
-        if index >= (kinds := len(senders(self._channel))):
+        if index >= (kinds := len(senders_of(self._gate))):
             raise ValueError(f"query must be an index below {kinds}, got {index}")
         if index not in self._devices:
             self._devices[index] = (
-                sharing_half(self._pipeline, self._wire, index)
+                sharing_pipeline(self._pipeline, self._wire, index)
                 if self.servers
-                else device_half(self._pipeline, self._channel, self.budget, index)
+                else device_pipeline(self._pipeline, self._gate, index)
             )
         stream = SharingStream if self.servers else Stream
         return stream(self._devices[index], RandomBits.from_argument(rng), missing, resume)
@@ -322,8 +318,7 @@ class Mechanism(Immutable, PrivacyCurve):
             raise ValueError(
                 f"{self.name} has no servers; use dpc.design(..., trusted=False, servers=2)"
             )
-        digest = self._pipeline.digests()[-1]
-        return Server(self._wire, k, digest, RandomBits.from_argument(rng), resume)
+        return Server(self._wire, k, RandomBits.from_argument(rng), resume)
 
     def aggregator(
         self, *, missing: Any = "refuse", resume: files.FilePath | None = None
@@ -332,15 +327,12 @@ class Mechanism(Immutable, PrivacyCurve):
 
         **It adds no noise**, so never give it raw readings.
         """
-        self._require_halves()
+        self._require_parties()
         if self.servers:
-            query = self.queries[0]
-            is_mean = isinstance(query, SeriesQuery) and query.scale != 1
-            imputes = is_mean or all(
-                isinstance(front, FillsFront) for front in self._assembly.fronts
-            )
-            return CombiningStream(self._pipeline, self._wire, imputes, resume)
-        return Stream(aggregator_half(self._pipeline, self._channel), RandomBits(), missing, resume)
+            return CombiningStream(self._pipeline, self._wire, resume)
+        return Stream(
+            aggregator_pipeline(self._pipeline, self._gate), RandomBits(), missing, resume
+        )
 
     def smooth(self, released: Data, *, inputs: Inputs | None = None) -> Response:
         """Improve a finished release by also using its later samples. This spends no budget.
@@ -358,7 +350,7 @@ class Mechanism(Immutable, PrivacyCurve):
         TimeResponseData
             With ``std``.
         """
-        return hindsight.smoothed(self._pipeline, self._estimator, released, inputs)
+        return offline.smoothed(self._pipeline, self._postfilter, released, inputs)
 
     def forecast(
         self, released: ct.TimeResponseData, steps: int, *, inputs: Inputs | None = None
@@ -379,7 +371,7 @@ class Mechanism(Immutable, PrivacyCurve):
             With ``std``. If presence varies, it is for the participants who were present last.
         """
         steps = whole("steps", steps)
-        return hindsight.forecast(self._pipeline, self._estimator, released, steps, inputs)
+        return offline.forecast(self._pipeline, self._postfilter, released, steps, inputs)
 
     def identify(self, released: ct.TimeResponseData) -> ct.StateSpace:
         """The model that a `SeriesQuery` learned during a release. This spends no budget.
@@ -394,7 +386,7 @@ class Mechanism(Immutable, PrivacyCurve):
         StateSpace
             From unit white noise to the published signals, without the privacy noise.
         """
-        return hindsight.identified(self._pipeline, self._estimator, released)
+        return offline.identified(self._pipeline, self._postfilter, released)
 
     def iosystem(
         self, *, rng: Seed = None, name: str | None = None, inputs: Any = None, outputs: Any = None
@@ -418,12 +410,12 @@ class Mechanism(Immutable, PrivacyCurve):
         -------
         NonlinearIOSystem
         """
-        if not isinstance(self._estimator, FixedPostfilter | KalmanPostfilter):
+        if not isinstance(self._postfilter, FixedPostfilter | KalmanPostfilter):
             raise TypeError(
                 "only a mechanism with fixed presence and a linear postfilter has a block; call "
                 "stream().step in your own loop instead"
             )
-        if self._holds_code:
+        if any(query._holds_code for query in self.queries):
             raise TypeError(
                 "a NonlinearQuery has no block; connect copies of its system to the block of a "
                 "FilterQuery that sums their outputs"
@@ -432,48 +424,48 @@ class Mechanism(Immutable, PrivacyCurve):
         message = "this block is for simulation and is not private; publish with release or stream"
         warnings.warn(message, NotPrivateWarning, stacklevel=2)
         labels = {"name": name, "inputs": inputs, "outputs": outputs}
-        return simulation_block(self._pipeline, self._channel, self._estimator, seed, labels)
+        return simulation_block(self._pipeline, self._gate, self._postfilter, seed, labels)
 
     def save(self, path: files.FilePath) -> None:
         """Write the design as versioned JSON, atomically. It holds no data. See `load`."""
-        if self._holds_code:
-            raise TypeError("a NonlinearQuery holds Python code, which a saved design cannot")
         content = design_fields(self._plan) | self._report
         files.write(path, "mechanism", content | {"sigma": self.sigma})
 
     def __repr__(self) -> str:
-        return describe(self.name, self._plan, self._assembly, self.lower_bound, self.details)
-
-    @property
-    def _holds_code(self) -> bool:
-        return any(isinstance(query, NonlinearQuery) for query in self.queries)
+        return describe(
+            self.name, self._plan, self.sigma, self._postfilter, self.lower_bound, self.details
+        )
 
     @cached_property
     def _pipeline(self) -> Pipeline:
-        channel, estimator, fronts, kinds = self._assembly
-        labels, varies = self.queries[0].labels, presence_varies(self.queries)
+        """From raw readings, through the gate, to the release."""
+        queries, gate = self.queries, self._gate
+        names = [f"data[{index}]" for index in range(len(queries))] if self._listed else ["data"]
+        contributions = [source.contribution for source in gate.sources]
         return Pipeline(
-            kinds=kinds,
-            listed=self._listed,
-            fronts=fronts,
-            channel=PlainSum.side_by_side(channel) if varies and self.local else channel,
-            post=estimator,
-            dt=self.dt,
-            labels=labels,
-            title=self.name,
-            digests=functools.cache(lambda: design_digests(self._plan)),
-            design=(self.name, labels, channel.width, f"{self.sigma:.9g} {self.mse:.6g}"),
-            measured=[len(query.signal_labels) for query in self.queries],
-            input_labels=known_input_labels(self.queries),
-            gaps_are_absences=varies,
+            queries,
+            [
+                query._schema(*own)
+                for query, *own in zip(queries, names, contributions, strict=True)
+            ],
+            self._listed,
+            gate,
+            self._postfilter,
+            self.dt,
+            queries[0].labels,
+            self.name,
+            Identity(self._plan),
+            known_input_labels(queries),
+            direct_input_labels(queries),
+            presence_varies(queries),
         )
 
     @cached_property
     def _wire(self) -> Wire:
-        is_open = any(kind.size is None for kind in self._assembly.kinds)
-        return Wire(cast(SharedChannel, self._channel), is_open)
+        is_open = any(schema.size is None for schema in self._pipeline.schemas)
+        return Wire(cast(SharedGate, self._gate), self._pipeline.identity, is_open)
 
-    def _require_halves(self) -> None:
+    def _require_parties(self) -> None:
         if not (self.local or self.servers):
             raise ValueError(
                 f"{self.name} adds its noise centrally, so it has no halves; "
@@ -504,12 +496,6 @@ def load(path: files.FilePath) -> Mechanism:
     with files.understanding(path):
         arguments, options = design_arguments(fields)
         return Mechanism(*arguments, **options)
-
-
-def _prefilter_inputs(query: Query) -> list[str]:
-    if isinstance(query, SeriesQuery) and query.width > 1:
-        return [f"sent[{row}]" for row in range(query.width)]
-    return list(query.labels if isinstance(query, NonlinearQuery) else query.signal_labels)
 
 
 def _detail(value: Any) -> float | str:

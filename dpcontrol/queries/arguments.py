@@ -93,3 +93,24 @@ def checked_covariance(covariance: Any, states: int) -> Array | None:
     if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
         raise ValueError("initial_covariance must be symmetric and positive semidefinite")
     return frozen((matrix + matrix.T) / 2)
+
+
+def check_models(queries: Sequence[Any]) -> None:
+    """Refuse state queries that cannot be published together."""
+    if len({len(query.known_inputs) for query in queries} - {0}) > 1:
+        raise ValueError("known_inputs are shared, so each query must list as many, or none")
+    if len({len(query.shared_inputs) for query in queries} - {0}) > 1:
+        raise ValueError(
+            "shared_inputs are the same signals, so each query must list as many, or none"
+        )
+    orders = {tuple(query.input_labels[i] for i in query.shared_inputs) for query in queries}
+    named = {names for names in orders if not any(name.startswith("u[") for name in names)}
+    if len(named) > len(set(map(frozenset, named))):
+        raise ValueError("shared_inputs are matched by position, so list them in the same order")
+    for keyword in ("presence", "statistic"):
+        if len({getattr(query, keyword) for query in queries}) > 1:
+            raise ValueError(f"queries are published together, so give all the same {keyword}=")
+    if len({query.initial_covariance is None for query in queries}) > 1:
+        raise ValueError("give initial_covariance for every query or for none")
+    for index, query in enumerate(queries):
+        query._require_detectable(f"query {index}")

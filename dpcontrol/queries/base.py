@@ -1,15 +1,25 @@
-"""Queries: what is to be published, and what must stay hidden."""
+"""What every query is: it says what is published and what is hidden, and builds its own parts."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.adjacency import Adjacency
 from ..core.budget import Budget
+from ..core.certificate import Source
 from ..core.checks import Array, finite_array, frozen, whole
+from ..core.contributions.base import Contribution
+from ..core.contributions.readings import Readings
+from ..core.gate import Gate
+from ..core.shares import SharedGate
 from ..core.systems import Matrices
+from ..data.arrays import Schema
+from ..estimation.fixed import FixedPostfilter
+from ..estimation.postfilter import Postfilter
+from .proposals import Filters, checked_filters
 
 if TYPE_CHECKING:
     from ..mechanism import Mechanism
@@ -20,15 +30,130 @@ MAX_COUNT = 2**24  # Larger lowers the largest reading whose rounding is covered
 Clip = Sequence[ArrayLike | None] | Array
 
 
-class BaseQuery:
-    """What all queries share."""
+class Plan(NamedTuple):
+    """What a mechanism was asked to be, once checked. `listed` says that queries came in a list."""
+
+    queries: tuple[Any, ...]
+    listed: bool
+    budget: Budget
+    prefilters: tuple[Matrices, ...]
+    postfilter: Matrices | str
+    dt: float | bool
+    local: bool
+    horizon: int | None
+    servers: int | None
+
+
+class Query:
+    """What is published and what is hidden.
+
+    A new kind of query is a subclass, and needs no change to `Mechanism`. The methods here suit a
+    fixed number of participants whose summed readings are filtered. Those that concern a whole
+    list of queries are called on the first.
+
+    Attributes
+    ----------
+    signal_labels, labels : tuple of str
+        The names of what a participant reads, and of what is published.
+    """
 
     adjacency: Adjacency
     bound: float
     count: int
     clip: tuple[Any, Any] | None
+    dt: Any
     signal_labels: tuple[str, ...]
     labels: tuple[str, ...]
+
+    _kinds: ClassVar[dict[str, type["Query"]]] = {}
+    _kind: ClassVar[str]  # The name of the class in a saved design.
+    _family: ClassVar[str] = "filter"  # Only queries of one family can be summed.
+    _holds_code = False  # If so, a design cannot be saved.
+    _gaps_are_absences = False
+    _needs_everyone = False  # Whether each participant must be in every table, even if absent.
+    _input_labels: tuple[str, ...] = ()  # The known inputs.
+    _direct_inputs: tuple[str, ...] = ()  # Those that act on the readings of the same step.
+    _public_labels: tuple[str, ...] = ()  # The signals that follow the noisy rows as they are.
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            Query._kinds[cls._kind] = cls
+
+    def _contribution(self, plan: Plan) -> Contribution:
+        """The privacy rule."""
+        return Readings(self.adjacency, self.count)
+
+    def _source(self, plan: Plan, prefilter: Matrices) -> Source:
+        return Source(prefilter, self._contribution(plan))
+
+    def _gate(self, plan: Plan) -> Gate:
+        pairs = zip(plan.queries, plan.prefilters, strict=True)
+        sources = [query._source(plan, prefilter) for query, prefilter in pairs]
+        for prefilter, contribution in sources if plan.local or plan.servers else ():
+            contribution.require_devices_apart(prefilter, adding_noise=plan.local)
+        if plan.servers is None:
+            return Gate(sources, plan.budget, plan.horizon, local=plan.local)
+        return SharedGate(sources, plan.budget, plan.horizon, plan.servers)
+
+    def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
+        after = cast(Matrices, plan.postfilter)
+        return FixedPostfilter([], plan.prefilters, after, gate.noise_levels, plan.horizon)
+
+    def _schema(self, name: str, contribution: Contribution) -> Schema:
+        """The data that the query takes, called `name` in errors."""
+        return Schema(name, self.count, self.signal_labels, rows=contribution.rows)
+
+    def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:
+        """`queries` of this family, once they are found fit to be published as one sum."""
+        return queries
+
+    def _checked_filters(self, queries: Sequence[Any], prefilters: Any, postfilter: Any) -> Filters:
+        return checked_filters(queries, prefilters, postfilter)
+
+    @property
+    def _sent_labels(self) -> Sequence[str]:
+        """The names of the prefilter's inputs."""
+        return self.signal_labels
+
+    def _fill_misleads(self, fill: Array) -> bool:
+        """Whether the postfilter would take this value in a gap for a wild measurement."""
+        return False
+
+    @property
+    def _dropouts(self) -> str:
+        """What to assume of devices that send nothing to the servers.
+
+        "alike" if they read as the others do, "apart" if that is assumed but may be far off, and
+        "" if they count as zero.
+        """
+        return ""
+
+    def _fields(self) -> dict[str, Any]:
+        """The query as JSON values and arrays; docs/file_format.md describes them."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any], version: int) -> "Query":
+        raise ValueError(f"a query of the kind {cls._kind!r} holds code, and cannot be loaded")
+
+    def _identity(self) -> dict[str, Any]:
+        """The fields that go into a design's digest. They must stay the same in every release.
+
+        So a field that came later may count only where it makes a difference.
+        """
+        return self._fields()
+
+    def _former_identity(self) -> dict[str, Any] | None:
+        """The `_identity` that the same arguments had in an earlier release, if it differs."""
+        return None
+
+    def _common_fields(self, adjacency: Adjacency) -> dict[str, Any]:
+        clip = None
+        if adjacency.clip is not None:
+            ends = adjacency.clip.tolist()
+            clip = [[end if math.isfinite(end) else None for end in row] for row in ends]
+        sizes = {"bound": self.bound, "count": self.count, "clip": clip, "dt": self.dt}
+        return {"kind": self._kind, **sizes}
 
     def _protect(self, adjacency: Adjacency, count: Any) -> None:
         self.adjacency, self.bound, self.count = adjacency, adjacency.bound, whole("count", count)
@@ -67,6 +192,15 @@ class BaseQuery:
         from ..synthesis.design import design
 
         return design(cast(Any, self), budget, **options)
+
+
+def common_arguments(fields: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that `Query._common_fields` wrote."""
+    clip = fields["clip"] and [
+        [unbounded if end is None else end for end in row]
+        for row, unbounded in zip(fields["clip"], (-math.inf, math.inf), strict=True)
+    ]
+    return {"bound": fields["bound"], "count": fields["count"], "clip": clip}
 
 
 def checked_state(state: Any, states: int) -> Array:

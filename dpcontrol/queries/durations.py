@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,6 +28,15 @@ _SECONDS = {
 }
 _TERM = re.compile(r"\s*([0-9]{1,18}(?:\.[0-9]{0,18})?|\.[0-9]{1,18})?\s*([A-Za-z]+)\s*")
 _WHOLE = 1e-9  # A ratio this near to a whole number, relatively, missed it only by rounding.
+_DAY = 86400.0
+_CLOCK_CHANGE = 7200.0  # The most by which any country puts its clocks forward, in seconds.
+
+
+class Span(NamedTuple):
+    """A window as it was saved: its `steps`, and the `seconds` that were asked for."""
+
+    steps: int
+    seconds: float
 
 
 def is_duration(value: Any) -> bool:
@@ -78,8 +87,34 @@ def steps_in(name: str, duration: Duration, dt: float | bool) -> float:
     return float(round(steps)) if _is_whole(steps) else steps
 
 
+def whole_steps_in(seconds: float, dt: float) -> int:
+    """How many steps of `dt` it takes to last `seconds`."""
+    steps = seconds / dt
+    return max(round(steps) if _is_whole(steps) else math.ceil(steps), 1)
+
+
+def steps_covering(seconds: float, dt: float) -> int:
+    """The most steps that a stay of `seconds` can touch.
+
+    It can hold some steps whole, and reach into one more at each end. Steps of whole days may
+    follow the local clock or be months, and can then be shorter than `dt`.
+    """
+    days = dt / _DAY
+    if not (days >= 1 and _is_whole(days)):
+        return whole_steps_in(seconds, dt) + 1
+    seconds += _CLOCK_CHANGE
+    steps, stride = whole_steps_in(seconds, dt), round(days / 30.4375)
+    if 28 * stride <= days <= 31 * stride:
+        # n months last at least 28 n days, and at least 30.4 n - 3.
+        months = min(seconds / _DAY / 28, (seconds / _DAY + 3) / 30.4)
+        steps = max(steps, math.ceil(months / stride))
+    return steps + 1
+
+
 def in_words(seconds: float) -> str:
-    """Such as "one day" or "90 minutes"."""
+    """Such as "one week" or "90 minutes"."""
+    if seconds == _DAY:
+        return "24 hours"  # A day on the local clock may be longer.
     for name, length, _ in _UNITS:
         if _is_whole(number := seconds / float(length)) and (length >= 1 or seconds < 1):
             return counted(round(number), name)

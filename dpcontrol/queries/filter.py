@@ -1,6 +1,7 @@
 """A filter of the summed signals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -9,14 +10,14 @@ from numpy.typing import ArrayLike
 from ..core.adjacency import checked_adjacency
 from ..core.systems import System
 from ..linear.conversion import filter_matrices, require_filter_size
-from ..linear.frozen import FrozenStateSpace, labels_of
+from ..linear.frozen import FrozenStateSpace, labels_of, system_fields, system_from
 from ..progress import Progress
-from .base import BaseQuery
+from .base import Query, common_arguments
 
 Clip = Sequence[ArrayLike | None] | None
 
 
-class FilterQuery(BaseQuery, FrozenStateSpace):
+class FilterQuery(Query, FrozenStateSpace):
     """Publish ``z = sum_i sys(y_i)``: a filter applied to the sum of all participants' signals.
 
     Two data sets are adjacent if they differ in one participant's signal, by at most `bound` in
@@ -42,6 +43,8 @@ class FilterQuery(BaseQuery, FrozenStateSpace):
     1.0
     """
 
+    _kind = "filter"
+
     def __init__(
         self, sys: System, *, bound: float, norm: float = 2, count: int = 1, clip: Clip = None
     ) -> None:
@@ -60,6 +63,13 @@ class FilterQuery(BaseQuery, FrozenStateSpace):
         """An upper bound on the l2 change of the output between adjacent data; may be ``inf``."""
         with Progress("sensitivity"):
             return self._sensitivity_through(self.matrices)
+
+    def _fields(self) -> dict[str, Any]:
+        return self._common_fields(self.adjacency) | system_fields(self) | {"norm": self.norm}
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any], version: int) -> "FilterQuery":
+        return cls(system_from(fields), norm=fields["norm"], **common_arguments(fields))
 
     def _subject(self) -> str:
         return self._protection("the signal", self.norm)

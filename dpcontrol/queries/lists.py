@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..core.systems import common_timebase
+from .base import Query
 from .filter import FilterQuery
 from .nonlinear import NonlinearQuery
-from .series import SeriesQuery
+from .proposals import timebase_of
 from .state import StateQuery
 
-SystemQuery = FilterQuery | StateQuery | NonlinearQuery
-Query = SystemQuery | SeriesQuery
+SystemQuery = FilterQuery | StateQuery | NonlinearQuery  # Those that the linear designers take.
 Queries = Query | Sequence[Query]
 
 
@@ -26,59 +25,42 @@ def as_queries(queries: Queries) -> tuple[Any, ...]:
                 f"queries must be a StateQuery, SeriesQuery or FilterQuery, or a list of them, got "
                 f"{type(query).__name__}; wrap the system, as in dpc.FilterQuery(sys, bound=...)"
             )
-        if isinstance(query, SeriesQuery) and len(listed) > 1:
-            raise TypeError("a SeriesQuery stands alone; for several outputs, give it groups=")
-        if isinstance(query, StateQuery) != isinstance(first, StateQuery):
-            raise TypeError("queries mixes StateQuery with filter queries; use one kind")
+        if query._family != first._family:
+            raise TypeError(
+                f"queries mixes {type(first).__name__} with {type(query).__name__}; use one kind"
+            )
         if len(query.labels) != len(first.labels):
             raise ValueError(
                 f"queries are summed, so their outputs must match: query 0 has "
                 f"{len(first.labels)} and query {index} has {len(query.labels)}"
             )
     timebase_of(listed)
-    if isinstance(first, StateQuery):
-        _check_models(listed)
-        everyone = sum(query.count for query in listed)
-        return tuple(query._among(everyone) for query in listed)
-    return listed
-
-
-def timebase_of(queries: Sequence[Query]) -> float | bool:
-    return common_timebase((f"query {index}", query.dt) for index, query in enumerate(queries))
+    return first._together(listed)
 
 
 def presence_varies(queries: Sequence[Query]) -> bool:
-    return isinstance(queries[0], StateQuery) and queries[0].presence == "varying"
-
-
-def known_input_count(queries: Sequence[Query]) -> int:
-    """How many public inputs the participants share."""
-    return max(len(query.known_inputs) if isinstance(query, StateQuery) else 0 for query in queries)
+    return queries[0]._gaps_are_absences
 
 
 def known_input_labels(queries: Sequence[Query]) -> tuple[str, ...]:
-    """The names of those inputs, in the first query that has them."""
-    for query in queries:
-        if isinstance(query, StateQuery) and query.known_inputs:
-            return tuple(query.input_labels[index] for index in query.known_inputs)
-    return ()
+    """The names of the public inputs that all share, in the first query that has them."""
+    return next((query._input_labels for query in queries if query._input_labels), ())
 
 
-def _check_models(queries: Sequence[StateQuery]) -> None:
-    if len({len(query.known_inputs) for query in queries} - {0}) > 1:
-        raise ValueError("known_inputs are shared, so each query must list as many, or none")
-    if len({len(query.shared_inputs) for query in queries} - {0}) > 1:
-        raise ValueError(
-            "shared_inputs are the same signals, so each query must list as many, or none"
-        )
-    orders = {tuple(query.input_labels[i] for i in query.shared_inputs) for query in queries}
-    named = {names for names in orders if not any(name.startswith("u[") for name in names)}
-    if len(named) > len(set(map(frozenset, named))):
-        raise ValueError("shared_inputs are matched by position, so list them in the same order")
-    for keyword in ("presence", "statistic"):
-        if len({getattr(query, keyword) for query in queries}) > 1:
-            raise ValueError(f"queries are published together, so give all the same {keyword}=")
-    if len({query.initial_covariance is None for query in queries}) > 1:
-        raise ValueError("give initial_covariance for every query or for none")
-    for index, query in enumerate(queries):
-        query._require_detectable(f"query {index}")
+def direct_input_labels(queries: Sequence[Query]) -> tuple[str, ...]:
+    """Those of them that act on the readings of the same step, in any query."""
+    direct = {each._input_labels.index(name) for each in queries for name in each._direct_inputs}
+    return tuple(known_input_labels(queries)[index] for index in sorted(direct))
+
+
+def known_input_count(queries: Sequence[Query]) -> int:
+    return len(known_input_labels(queries))
+
+
+def public_labels(queries: Sequence[Query]) -> list[str]:
+    """The signals that follow the noisy rows into the postfilter, as they are."""
+    return [
+        label + (f"_{index}" if len(queries) > 1 else "")
+        for index, query in enumerate(queries)
+        for label in query._public_labels
+    ]

@@ -1,19 +1,20 @@
 """A sum of nonlinear systems, whose gain the user declares."""
 
+from typing import Any
+
 import control as ct
 import numpy as np
-from flint import arb
 from numpy.typing import ArrayLike
 
 from ..core.adjacency import checked_adjacency
-from ..core.balls import above, precision
 from ..core.checks import frozen, positive
+from ..core.contributions.nonlinear import NonlinearOutputs
 from ..core.systems import require_discrete, static
 from ..linear.frozen import Immutable
-from .base import BaseQuery, Clip, checked_state
+from .base import Clip, Plan, Query, checked_state
 
 
-class NonlinearQuery(BaseQuery, Immutable):
+class NonlinearQuery(Query, Immutable):
     """Publish ``z = sum_i sys(y_i)`` for a nonlinear system (Le Ny and Pappas, Theorem 3).
 
     **The gain is declared, not verified.** If it is too small, the guarantee is void. Each
@@ -37,6 +38,8 @@ class NonlinearQuery(BaseQuery, Immutable):
     >>> dpc.NonlinearQuery(squash, gain=1, bound=3, count=20).sensitivity()
     3.0
     """
+
+    _kind, _holds_code, _needs_everyone = "nonlinear", True, True
 
     def __init__(
         self,
@@ -65,13 +68,9 @@ class NonlinearQuery(BaseQuery, Immutable):
         self.initial_state = checked_state(initial_state, sys.nstates)
         self.signal_labels, self.labels = tuple(sys.input_labels), tuple(sys.output_labels)
 
-        # To the designers and the core, this is the plain sum of the outputs of `sys`.
-        identity = frozen(np.eye(sys.noutputs))
-        self.matrices = static(identity)
-        with precision():
-            self.adjacency = checked_adjacency(
-                above(arb(self.gain) * self.bound), 2, identity, None
-            )
+        # To the designers, this is the plain sum of the outputs of `sys`.
+        self.matrices = static(frozen(np.eye(sys.noutputs)))
+        self.adjacency = self._copies(1.0).adjacency
         self._seal(
             sys,
             gain=self.gain,
@@ -85,6 +84,20 @@ class NonlinearQuery(BaseQuery, Immutable):
     def sensitivity(self) -> float:
         """The declared gain times the bound."""
         return self.adjacency.bound
+
+    def _copies(self, dt: float) -> NonlinearOutputs:
+        readings, start = self.reading_adjacency, self.initial_state
+        return NonlinearOutputs(self.sys, self.gain, readings, start, self.count, dt)
+
+    def _contribution(self, plan: Plan) -> NonlinearOutputs:
+        return self._copies(plan.dt)
+
+    @property
+    def _sent_labels(self) -> tuple[str, ...]:
+        return self.labels
+
+    def _fields(self) -> dict[str, Any]:
+        return self._common_fields(self.reading_adjacency) | {"gain": self.gain, "norm": self.norm}
 
     def _subject(self) -> str:
         return f"{self._protection('the signal', self.norm)}, through a gain of {self.gain:g}"

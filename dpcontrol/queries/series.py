@@ -6,18 +6,37 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..core.adjacency import Adjacency, checked_adjacency
+from ..core.adjacency import checked_adjacency
 from ..core.checks import Array, finite_range, frozen, positive, real, whole
-from ..core.series import Sending, WindowAdjacency
+from ..core.contributions.base import Contribution
+from ..core.contributions.readings import Readings
+from ..core.contributions.series import SeriesRule, Window
+from ..core.errors import DesignError
+from ..core.gate import Gate
 from ..core.systems import Matrices, static
+from ..data.arrays import Schema
+from ..estimation.learned import LearnedPostfilter
+from ..estimation.postfilter import Postfilter
 from ..linear.frozen import Immutable
-from .base import MAX_COUNT, BaseQuery, checked_labels
-from .durations import Duration, counted, in_words, is_duration, seconds_in, steps_in
+from .base import MAX_COUNT, Plan, Query, checked_labels
+from .durations import (
+    Duration,
+    Span,
+    counted,
+    in_words,
+    is_duration,
+    seconds_in,
+    steps_covering,
+    steps_in,
+    whole_steps_in,
+)
+from .proposals import Filters, checked_scaling
 
 Group = str | int | float
+LEARNED = "learned"
 
 
-class SeriesQuery(BaseQuery, Immutable):
+class SeriesQuery(Query, Immutable):
     """Publish the sum, the mean or the number of the participants' readings, at each step.
 
     No model is needed: the mechanism learns one from the noisy values, which costs no privacy.
@@ -33,7 +52,8 @@ class SeriesQuery(BaseQuery, Immutable):
         The public range of a reading; see `choose_clip`. Readings outside are moved to its ends.
         A count has no use for it.
     window : int, str or timedelta
-        How many steps are hidden. A duration is rounded up to whole steps.
+        How many steps are hidden. A duration stands for as many steps as a stay of that length can
+        touch, wherever it begins: 97 quarter-hours for ``"1D"``.
     bound, norm : float
         In place of `window`, as for `FilterQuery`: for a series that is already a total. Only for
         a sum without groups. `clip` is then optional, and ``count=None`` means 1.
@@ -57,10 +77,12 @@ class SeriesQuery(BaseQuery, Immutable):
     --------
     >>> load = dpc.SeriesQuery("15min", clip=(0, 3), window="1D", count=537, seasons=["1D"])
     >>> load.window, round(load.sensitivity(), 2)
-    (96, 29.39)
+    (97, 29.55)
     """
 
-    adjacency: Adjacency | WindowAdjacency  # type: ignore[assignment]
+    window: int | None
+    _span: float | None
+    _kind = _family = "series"
     bound: float | None  # type: ignore[assignment]
     count: int | None  # type: ignore[assignment]
     signal_labels = ("value",)
@@ -95,12 +117,14 @@ class SeriesQuery(BaseQuery, Immutable):
                 "say what to hide in one way: window= with clip=, for anything that a participant "
                 "does in that many steps, or bound=, for a series that is already a total"
             )
-        self.window = None if window is None else _checked_window(window, self.dt)
+        self.window, self._span = (
+            (None, None) if window is None else _checked_window(window, self.dt)
+        )
         if self.window is None:
             self._hide_bounded_change(bound, clip)
         else:
-            self._hide_window(self.window, clip)
-        self._seal(**self._fields())
+            self._hide_window(clip)
+        self._seal(**self._keywords(self._fields()))
 
     def _hide_bounded_change(self, bound: Any, clip: Any) -> None:
         if self.statistic != "sum" or self.groups is not None:
@@ -109,9 +133,9 @@ class SeriesQuery(BaseQuery, Immutable):
                 "window= and clip= in its place"
             )
         self._protect(checked_adjacency(bound, self.norm, np.eye(1), clip), self.count or 1)
-        self.sending = Sending(*(self.clip or (-math.inf, math.inf)))
+        self.rule = SeriesRule(*(self.clip or (-math.inf, math.inf)))
 
-    def _hide_window(self, window: int, clip: Any) -> None:
+    def _hide_window(self, clip: Any) -> None:
         if self.norm != 2:
             raise ValueError("norm goes with bound; a window hides any change, so leave norm out")
         optional, groups = self.count is None or self.groups is not None, len(self.labels)
@@ -124,14 +148,13 @@ class SeriesQuery(BaseQuery, Immutable):
                 )
             if clip is not None:
                 _checked_range(clip)
-            self.sending = Sending(1.0, 1.0, groups=groups, optional=True)
+            self.rule = SeriesRule(1.0, 1.0, groups=groups, optional=True)
         else:
             self.clip = low, high = _checked_range(clip)
             middle, weight = 0.0, None
             if self.statistic == "mean" and optional:
                 middle, weight = low / 2 + high / 2, _free_weight(high - low, groups, pure=False)
-            self.sending = Sending(low, high, middle, weight, groups, optional)
-        self.adjacency = WindowAdjacency(self.sending, window)
+            self.rule = SeriesRule(low, high, middle, weight, groups, optional)
 
     @property
     def most(self) -> int:
@@ -141,12 +164,12 @@ class SeriesQuery(BaseQuery, Immutable):
     @property
     def width(self) -> int:
         """The number of signals that a participant sends."""
-        return self.sending.width
+        return self.rule.width
 
     @property
     def ratio(self) -> tuple[float, float] | None:
         """The middle and the weight that are sent for a mean over a private number."""
-        return None if self.sending.weight is None else (self.sending.middle, self.sending.weight)
+        return None if self.rule.weight is None else (self.rule.middle, self.rule.weight)
 
     @property
     def scale(self) -> float:
@@ -156,31 +179,88 @@ class SeriesQuery(BaseQuery, Immutable):
     @property
     def limits(self) -> tuple[float, float]:
         """The public range of each output."""
-        low, high = self.sending.low, self.sending.high
+        low, high = self.rule.low, self.rule.high
         if self.statistic == "mean":
             return low, high
-        if self.sending.optional:
+        if self.rule.optional:
             low, high = min(low, 0.0), max(high, 0.0)
         return self.most * low, self.most * high
 
     def sensitivity(self) -> float:
         """An upper bound on the l2 change of the summed signals between adjacent data."""
         identity = static(np.eye(self.width))
-        if isinstance(self.adjacency, Adjacency):
+        if self.window is None:
             return self._sensitivity_through(identity)
-        return self.adjacency.change_through(identity)
+        return self._window_rule(self.window).sensitivity(identity, None, 2, None)
+
+    def _window_rule(self, window: int) -> Window:
+        return Window(self.rule, window, self.most, hidden=self.count is None)
+
+    def _contribution(self, plan: Plan) -> Contribution:
+        if self.window is None:
+            return Readings(self.adjacency, self.most)
+        return self._window_rule(self.window)
+
+    def _gate(self, plan: Plan) -> Gate:
+        if plan.local and self.count is None and self.max_count == MAX_COUNT:
+            raise DesignError(
+                "with count=None and noise on each device, every device of a public roster sends "
+                "at every step, present or not; give the roster's size as max_count, or use "
+                "servers=2"
+            )
+        return super()._gate(plan)
+
+    def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
+        # The sum of many devices' Laplace noises is nearly Gaussian.
+        heavy_tails = plan.budget.pure and not (plan.local and self.most > 4)
+        return LearnedPostfilter(
+            gate.noise_levels, np.diagonal(plan.prefilters[0].D), seasons=self.seasons, dt=self.dt,
+            ratio=self.ratio, scale=self.scale, limits=self.limits, heavy_tails=heavy_tails,
+        )  # fmt: skip
+
+    def _schema(self, name: str, contribution: Contribution) -> Schema:
+        return (
+            super()
+            ._schema("data", contribution)
+            ._replace(
+                groups=self.groups,
+                hidden=self.count is None,
+                valueless=self.statistic == "count",
+                span=self._span,
+                window=self.window,
+            )
+        )
+
+    def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:
+        if len(queries) > 1:
+            raise TypeError("a SeriesQuery stands alone; for several outputs, give it groups=")
+        return queries
+
+    def _checked_filters(self, queries: Sequence[Any], prefilters: Any, postfilter: Any) -> Filters:
+        if not (postfilter is None or (isinstance(postfilter, str) and postfilter == LEARNED)):
+            raise ValueError("a SeriesQuery learns its postfilter, so leave postfilter out")
+        return (checked_scaling(prefilters, self.width),), LEARNED, self.dt
+
+    @property
+    def _sent_labels(self) -> Sequence[str]:
+        several = [f"sent[{row}]" for row in range(self.width)]
+        return several if self.width > 1 else self.signal_labels
+
+    @property
+    def _dropouts(self) -> str:
+        return "alike" if self.scale != 1 else ""
 
     def _prefilter(self, pure: bool) -> Matrices:
         """The best prefilter, for Laplace noise if `pure`."""
-        gains, sending = np.ones(self.width), self.sending
-        if sending.weight is not None:
-            wanted = _free_weight(sending.high - sending.low, sending.groups, pure)
-            gains[1::2] = wanted / sending.weight
+        gains, rule = np.ones(self.width), self.rule
+        if rule.weight is not None:
+            wanted = _free_weight(rule.high - rule.low, rule.groups, pure)
+            gains[1::2] = wanted / rule.weight
         return static(frozen(np.diag(gains)))
 
     def _fields(self) -> dict[str, Any]:
-        """The constructor's arguments, as JSON values."""
         return {
+            "kind": self._kind,
             "dt": self.dt,
             "clip": self.clip and [end if math.isfinite(end) else None for end in self.clip],
             "window": self.window,
@@ -192,7 +272,29 @@ class SeriesQuery(BaseQuery, Immutable):
             "groups": self.groups and list(self.groups),
             "labels": list(self.labels),
             "max_count": self.max_count,
+            "span": self._span,
         }
+
+    @staticmethod
+    def _keywords(fields: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments. A saved window keeps its steps."""
+        keywords = {name: value for name, value in fields.items() if name not in ("kind", "span")}
+        if fields.get("span") is not None:
+            keywords["window"] = Span(fields["window"], fields["span"])
+        return keywords
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any], version: int) -> "SeriesQuery":
+        return cls(**cls._keywords(fields))
+
+    def _identity(self) -> dict[str, Any]:
+        return {name: value for name, value in self._fields().items() if name != "span"}
+
+    def _former_identity(self) -> dict[str, Any] | None:
+        """Release 2 only rounded a duration up to whole steps."""
+        if self._span is None:
+            return None
+        return self._identity() | {"window": whole_steps_in(self._span, self.dt)}
 
     def _subject(self) -> str:
         if self.window is None:
@@ -201,16 +303,18 @@ class SeriesQuery(BaseQuery, Immutable):
         hidden += ["their group"] * (self.groups is not None)
         if self.clip is not None:
             hidden.append(f"their readings, which are clipped to {self.clip}")
-        steps = counted(self.window, "step")
-        span = steps if self.dt is True else in_words(self.window * self.dt)
+        span = counted(self.window, "step")
+        if self._span is not None:
+            span = f"{in_words(self._span)} ({span})"
         among = f" among {self.count}" if (self.count or 0) > 1 else ""
-        detail = "" if self.dt is True else f" ({steps})"
-        return f"any {span} of one participant{among}{detail}: {' and '.join(hidden)}"
+        return f"any {span} of one participant{among}: {' and '.join(hidden)}"
 
     def _caveats(self) -> list[str]:
         if self.window is None:
             return []
-        caveats = [f"a longer stay than {counted(self.window, 'step')} is protected less"]
+        caveats = [
+            f"a stay that touches more than {counted(self.window, 'step')} is protected less"
+        ]
         if self.count is None:
             caveats.append(f"at most {self.max_count} may be present at once")
         return caveats
@@ -244,10 +348,16 @@ def _checked_dt(dt: Any) -> float | bool:
         ) from None
 
 
-def _checked_window(window: Any, dt: float | bool) -> int:
-    if is_duration(window):
-        return max(math.ceil(steps_in("window", window, dt)), 1)
-    return whole("window", window)
+def _checked_window(window: Any, dt: float | bool) -> tuple[int, float | None]:
+    """The number of steps, and the seconds that they are sure to cover if those were asked for."""
+    if isinstance(window, Span):
+        steps, seconds = whole("window", window.steps), positive("span", window.seconds)
+        return steps, seconds if dt is not True and steps >= steps_covering(seconds, dt) else None
+    if not is_duration(window):
+        return whole("window", window), None
+    steps_in("window", window, dt)  # Refuses a dt that has no length.
+    seconds = seconds_in("window", window)
+    return steps_covering(seconds, dt), seconds
 
 
 def _checked_seasons(seasons: Any, dt: float | bool) -> tuple[float, ...]:

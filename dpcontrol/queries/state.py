@@ -1,5 +1,6 @@
 """An estimate of the participants' summed states, from a model."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,19 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.adjacency import Adjacency, checked_adjacency
+from ..core.certificate import Source
 from ..core.checks import Array, flag, frozen, positive, whole
+from ..core.contributions.base import Contribution
+from ..core.contributions.owners import Owners, Part
 from ..core.errors import DesignError
-from ..core.owners import AnyOwner, Part
-from ..core.systems import System, float_matrices
+from ..core.gate import Gate
+from ..core.systems import Matrices, System, float_matrices
+from ..data.arrays import Schema
+from ..estimation.postfilter import Postfilter
 from ..linear.algebra import series
 from ..linear.conversion import as_state_space
-from ..linear.frozen import FrozenStateSpace, labels_of
+from ..linear.fills import is_wild, wandering
+from ..linear.frozen import FrozenStateSpace, labels_of, system_fields, system_from
 from ..linear.increments import cancelling_taps, increment_filter, of_increments
 from ..linear.kalman import hidden_unstable_mode, steady_kalman
 from ..linear.labels import positions_of
 from ..linear.models import Model, Plant, visible_part, with_shared_scaled
+from . import state_parts
 from .arguments import (
     Names,
+    check_models,
     checked_covariance,
     checked_inputs,
     checked_L,
@@ -28,15 +37,26 @@ from .arguments import (
     one_of,
     owners_bounds,
 )
-from .base import MAX_COUNT, BaseQuery, Clip, checked_labels, checked_state
+from .base import MAX_COUNT, Clip, Plan, Query, checked_labels, checked_state, common_arguments
+from .proposals import Filters, checked_filters
 
 _KEYWORDS = (
     "bound", "private", "count", "clip", "initial_covariance", "known_inputs", "labels",
     "exact_readings", "presence", "statistic", "shared_inputs", "owners", "max_count",
 )  # fmt: skip
+_SAVED = ("L", "private", "initial_state", "initial_covariance", "known_inputs", "labels")
+# The fields that were added to saved designs since version 1, with the values that it meant.
+_ADDED: dict[str, Any] = {
+    "exact_readings": True,
+    "presence": "fixed",
+    "statistic": "sum",
+    "shared_inputs": (),
+    "owners": None,
+    "max_count": MAX_COUNT,
+}
 
 
-class StateQuery(BaseQuery, FrozenStateSpace):
+class StateQuery(Query, FrozenStateSpace):
     """Publish an estimate of ``z = sum_i L x_i``, where each participant follows `sys`::
 
         x+ = A x + B w,    y = C x + D w,    w unit white noise
@@ -96,6 +116,8 @@ class StateQuery(BaseQuery, FrozenStateSpace):
     0.378
     """
 
+    _kind = _family = "state"
+
     def __init__(
         self,
         sys: System,
@@ -134,6 +156,10 @@ class StateQuery(BaseQuery, FrozenStateSpace):
 
         known, shared = checked_inputs(known_inputs, shared_inputs, self.input_labels)
         self.known_inputs, self.shared_inputs = tuple(known), tuple(shared)
+        self._input_labels = tuple(self.input_labels[index] for index in known)
+        self._direct_inputs = tuple(self.input_labels[i] for i in known if self.D[:, i].any())
+        self._public_labels = tuple(self.signal_labels[output] for output in self.public)
+        self._gaps_are_absences = self.presence == "varying"
         self.initial_state = checked_state(initial_state, self.nstates)
         self.initial_covariance = checked_covariance(initial_covariance, self.nstates)
         self._set_up_models(unknown_start=initial_state is None and initial_covariance is None)
@@ -232,6 +258,11 @@ class StateQuery(BaseQuery, FrozenStateSpace):
             return plant
         return plant._replace(model=plant.model._replace(L=plant.model.L / everyone))
 
+    def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:
+        check_models(queries)
+        everyone = sum(query.count for query in queries)
+        return tuple(query._among(everyone) for query in queries)
+
     def _among(self, everyone: int) -> "StateQuery":
         """The same query in a list of `everyone` participants, which only a mean depends on."""
         if self.statistic == "sum" or everyone == self._divisor:
@@ -248,7 +279,7 @@ class StateQuery(BaseQuery, FrozenStateSpace):
             estimator = series(increment_filter(self.taps), estimator)
         if self.owners is None:
             return self._sensitivity_through(estimator)
-        return AnyOwner(self.parts, self.noutputs).change_through(estimator, None)
+        return Owners(self.parts, self.noutputs).sensitivity(estimator, None, 2, None)
 
     def _require_detectable(self, name: str) -> None:
         if (mode := self._hidden_mode) is not None:
@@ -257,6 +288,65 @@ class StateQuery(BaseQuery, FrozenStateSpace):
                 f"z = {mode if mode.imag else mode.real:.6g} is not stable and never shows in the "
                 "measurements; measure it, or remove it from the model"
             )
+
+    def _checked_filters(self, queries: Sequence[Any], prefilters: Any, postfilter: Any) -> Filters:
+        return checked_filters(queries, prefilters, postfilter, has_models=True)
+
+    def _contribution(self, plan: Plan) -> Contribution:
+        if self.owners is None:
+            return super()._contribution(plan)
+        return Owners(self.parts, self.noutputs, takes_gaps=isinstance(plan.postfilter, str))
+
+    def _source(self, plan: Plan, prefilter: Matrices) -> Source:
+        if self.presence == "varying":
+            return state_parts.lagged_source(self, prefilter)
+        return super()._source(plan, prefilter)
+
+    def _gate(self, plan: Plan) -> Gate:
+        if self.presence == "varying":
+            state_parts.require_kalman(plan)
+            if plan.local:
+                return state_parts.devices_gate(plan)
+        return super()._gate(plan)
+
+    def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
+        if self.presence == "varying":
+            return state_parts.turnover_postfilter(plan, gate)
+        return state_parts.linear_postfilter(plan, gate)
+
+    def _schema(self, name: str, contribution: Contribution) -> Schema:
+        schema = super()._schema(name, contribution)
+        return schema._replace(size=None) if self.presence == "varying" else schema
+
+    def _fill_misleads(self, fill: Array) -> bool:
+        return is_wild(self.participant, fill)
+
+    @property
+    def _dropouts(self) -> str:
+        if self.owners is not None or self.presence == "varying":
+            return ""  # The postfilter is told who was there.
+        return "apart" if wandering(self.participant.model).any() else "alike"
+
+    def _fields(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in (*_SAVED, *_ADDED)}
+        if self.plant.unknown_start:
+            own["initial_state"] = None
+        return self._common_fields(self.adjacency) | system_fields(self) | own
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any], version: int) -> "StateQuery":
+        own = {name: fields[name] for name in _SAVED}
+        added = {name: fields.get(name, former) for name, former in _ADDED.items()}
+        return cls(system_from(fields), **own, **added, **common_arguments(fields))
+
+    def _identity(self) -> dict[str, Any]:
+        """Whether the start is known does not count, as a checkpoint holds the filter's state."""
+        exact = dataclasses.replace(self.adjacency, exact=True).deviation
+        fields = self._fields() | {
+            "exact_readings": np.array_equal(exact, self.adjacency.deviation),
+            "initial_state": self.initial_state,
+        }
+        return {k: v for k, v in fields.items() if k not in _ADDED or v != _ADDED[k]}
 
     def _subject(self) -> str:
         if self.owners is not None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .version_1 import as_first_written
 
-VERSION = 2
+VERSION = 3
 FilePath = str | os.PathLike[str]
 
 # Parsing takes several times a file's size in memory. A checkpoint may hold a state for each
@@ -84,7 +84,7 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
         )
     if document.get("format") != f"dpcontrol.{kind}":
         raise ValueError(f"{path} is not a dpcontrol {kind} file")
-    version = document.get("version")
+    version: Any = document.get("version")
     if type(version) is int and version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, newer than version {VERSION}, which this "
@@ -93,7 +93,7 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
     checksum = document.pop("sha256", None)
     with contextlib.suppress(LookupError, TypeError, ValueError, OverflowError, RecursionError):
         for form in as_first_written(document) if version == 1 else [document]:
-            if version in (1, VERSION) and digest(form, version) == checksum:
+            if version in range(1, VERSION + 1) and digest(form, version) == checksum:
                 return form
     raise ValueError(
         f"{path} was edited or damaged: its checksum does not match; restore it from a copy"

@@ -10,50 +10,49 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..core.channel import Channel, require_within_horizon
+from ..core.certificate import require_within_horizon
 from ..core.checks import Array
+from ..core.clipping import clipped
+from ..core.gate import Gate
 from ..core.systems import Matrices
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
 from ..linear.algebra import summed
-from .fronts.owners import OwnersFront
 from .pipeline import Pipeline
 
 
 def simulation_block(
     pipeline: Pipeline,
-    channel: Channel,
+    gate: Gate,
     estimator: FixedPostfilter | KalmanPostfilter,
     seed: int,
     labels: dict[str, Any],
 ) -> ct.NonlinearIOSystem:
     """The states are the step, the prefilters' and the postfilter's less its initial value."""
-    before = summed([source.prefilter for source in channel.sources])
+    before = summed([source.prefilter for source in gate.sources])
     initial, post = estimator.initial, estimator
-    sizes = [source.size * source.prefilter.D.shape[1] for source in channel.sources]
+    sizes = [own.size * own.signals for _, own in gate.sources]
     upcoming = post.systems()
     seen: list[Matrices] = []
 
     @functools.lru_cache(maxsize=4)
     def noise(step: int) -> Array:
-        return channel.noise_levels * np.random.default_rng([seed, step]).normal(size=channel.width)
+        return gate.noise_levels * np.random.default_rng([seed, step]).normal(size=gate.width)
 
     def evaluate(x: Array, u: Array) -> tuple[Array, Array]:
         step = max(round(x[0]), 0)
-        require_within_horizon(step + 1, channel.most_steps)
+        require_within_horizon(step + 1, gate.most_steps)
         while len(seen) <= step and (not seen or seen[-1] is not post.system):
             seen.append(next(upcoming))
         after = seen[min(step, len(seen) - 1)]
 
         *readings, known = np.split(u, np.cumsum(sizes))
         parts, public = [], []
-        for values, source, front in zip(readings, channel.sources, pipeline.fronts, strict=True):
-            clip = source.adjacency.clip
-            if isinstance(front, OwnersFront):
-                clip = front.owners.ranges
-                public.append(values[front.public])
-            values = values.reshape(source.size, -1)
-            parts.append((values if clip is None else np.clip(values, *clip)).sum(axis=0))
+        for values, (_, own), query in zip(readings, gate.sources, pipeline.queries, strict=True):
+            public.append(
+                values[[query.signal_labels.index(each) for each in query._public_labels]]
+            )
+            parts.append(clipped(values.reshape(own.size, -1).T, own.rows.clip).sum(axis=1))
         totals = np.concatenate(parts)
         inner, outer = x[1 : 1 + len(before.A)], x[1 + len(before.A) :] + initial
         noisy = np.concatenate([before.C @ inner + before.D @ totals + noise(step), *public, known])

@@ -3,8 +3,6 @@
 import contextlib
 import hashlib
 import json
-import os
-import threading
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
@@ -13,14 +11,20 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.channel import require_within_horizon
+from ..core.certificate import require_within_horizon
 from ..core.checks import Array, whole
 from ..core.noise.bits import RandomBits
 from ..core.noise.integers import Words
+from ..core.process import ProcessLock
 from . import files
+from .checkpoints import is_of
 from .server_sum import ServerSum
-from .sharing import Wire
+from .wire import Wire
 
+_FORKED = (
+    "this server is a copy made by a fork, and would publish its steps twice; "
+    "make the server in the process that runs it"
+)
 _EVERYONE = hashlib.sha256(b"everyone").digest()
 
 
@@ -34,18 +38,16 @@ class Server:
 
     def __init__(
         self,
-        channel: Wire,
+        wire: Wire,
         index: int,
-        design: str,
         bits: RandomBits,
         resume: files.FilePath | None = None,
     ) -> None:
         self._index = whole("server", index, least=0)
-        if self._index >= channel.servers:
-            raise ValueError(f"server must be an index below {channel.servers}, got {index}")
-        self._channel, self._design, self._bits = channel, _design_digest(channel, design), bits
-        self._identity = f"server {self._index} {design}"
-        self._lock, self._process = threading.Lock(), os.getpid()
+        if self._index >= wire.servers:
+            raise ValueError(f"server must be an index below {wire.servers}, got {index}")
+        self._wire, self._bits, self._part = wire, bits, f"server {self._index}"
+        self._lock = ProcessLock(ValueError, _FORKED)
         self._path = None if resume is None else Path(resume).resolve()
         self._steps = self._recorded = 0 if resume is None else self._steps_in(resume)
 
@@ -62,8 +64,9 @@ class Server:
         Parameters
         ----------
         shares : array_like of uint64
-            (participants, channel): row ``k`` of what each device sent, for server ``k``. With a
-            further axis for time, last, this is a block of steps.
+            (participants, entries): row ``k`` of what each device sent, for server ``k``. With a
+            further axis for time, last, this is a block of steps. Shares that another design
+            made are refused.
         ids : list of int or str, optional
             Who sent them, if not everyone did. All servers must sum the same participants, in any
             order, so let them agree first. Who sent is public.
@@ -75,13 +78,13 @@ class Server:
         ServerSum
             For the aggregator. It is private already. Send it as ``bytes(result)``.
         """
-        block = _checked_shares(shares, self._channel.width)
+        block = _checked_shares(shares, self._wire)
         senders = self._checked_senders(len(block), ids)
-        sums = block.sum(axis=0, dtype=np.uint64)
-        columns = sums.reshape(self._channel.width, -1)
+        sums = block.sum(axis=0, dtype=np.uint64)[:-1]
+        columns = sums.reshape(self._wire.width, -1)
         first = self._advance(columns.shape[1], step)
-        noisy = self._channel.add_noise(columns, self._bits).reshape(sums.shape)
-        return ServerSum(noisy, first, self._index, len(block), senders, self._design)
+        noisy = self._wire.add_noise(columns, self._bits).reshape(sums.shape)
+        return ServerSum(noisy, first, self._index, len(block), senders, self._wire.design)
 
     def skip(self, steps: int = 1) -> None:
         """Give up the next steps for good, as after an outage, to catch up with the others."""
@@ -93,12 +96,11 @@ class Server:
         From now on, and after a resume, each step is written there before it is returned. So a
         crash can lose a step, but cannot publish one twice. The file holds nothing private.
         """
-        self._require_own_process()
         with self._lock:
             self._record(Path(path).resolve(), self._steps)
 
     def _checked_senders(self, count: int, ids: Iterable[Hashable] | None) -> bytes:
-        most = self._channel.participants
+        most = self._wire.participants
         if count > most:
             raise ValueError(
                 f"shares are from {count} participants, but the design keeps the sum from wrapping "
@@ -106,7 +108,7 @@ class Server:
             )
         if ids is not None:
             return _ids_digest(ids, count)
-        if count < (self._channel.everyone or 0):
+        if count < (self._wire.everyone or 0):
             raise ValueError(
                 f"shares are from {count} of {most} participants; name those who sent with ids=, "
                 "the same at every server"
@@ -115,7 +117,6 @@ class Server:
 
     def _advance(self, steps: int, expected: int | None) -> int:
         """Use up the next steps, before any noise is drawn. Returns the number of the first."""
-        self._require_own_process()
         with self._lock:
             first = self._steps
             if expected is not None and (given := whole("step", expected, least=0)) != first:
@@ -127,7 +128,7 @@ class Server:
                         else f"to give up those between, call skip({given - first})"
                     )
                 )
-            require_within_horizon(first + steps, self._channel.most_steps)
+            require_within_horizon(first + steps, self._wire.gate.most_steps)
             if self._path is not None:
                 self._record(self._path, first + steps)
             self._steps += steps
@@ -143,25 +144,22 @@ class Server:
                 "one would publish steps twice; stop one of them, and start with resume="
             )
         self._recorded = max(self._recorded, steps)  # A write that fails may yet have happened.
-        files.write(path, "checkpoint", {"design": self._identity, "steps": steps})
+        files.write(
+            path,
+            "checkpoint",
+            {"design": f"{self._part} {self._wire.identity.digest}", "steps": steps},
+        )
         self._path = path
 
     def _steps_in(self, path: files.FilePath) -> int:
         document = files.read(path, "checkpoint")
-        if document.get("design") != self._identity:
+        if not is_of(document, self._part, self._wire.identity):
             raise ValueError(
                 f"{path} is not a checkpoint of server {self._index} of this mechanism; "
                 "load the saved design that wrote it, and give each server its own file"
             )
         with files.understanding(path):
             return whole("steps", document["steps"], least=0)
-
-    def _require_own_process(self) -> None:
-        if os.getpid() != self._process:
-            raise ValueError(
-                "this server is a copy made by a fork, and would publish its steps twice; "
-                "make the server in the process that runs it"
-            )
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -170,7 +168,7 @@ class Server:
         )
 
     def __repr__(self) -> str:
-        return f"<Server {self._index} of {self._channel.servers}: at step {self._steps}>"
+        return f"<Server {self._index} of {self._wire.servers}: at step {self._steps}>"
 
 
 class Combined(NamedTuple):
@@ -182,20 +180,19 @@ class Combined(NamedTuple):
     single: bool
 
 
-def combine(channel: Wire, design: str, sums: Sequence[ServerSum | bytes]) -> Combined:
+def combine(wire: Wire, sums: Sequence[ServerSum | bytes]) -> Combined:
     """Add the servers' results, in any order, if they are of the same shares."""
     if not isinstance(sums, list | tuple):
         raise TypeError(
             f"sums must be a list of what each server's step returned, got {type(sums).__name__}"
         )
     results = [each if isinstance(each, ServerSum) else ServerSum.from_bytes(each) for each in sums]
-    digest = _design_digest(channel, design)
-    if any(each.design != digest or len(each.values) != channel.width for each in results):
+    if any(each.design != wire.design or len(each.values) != wire.width for each in results):
         raise ValueError("sums holds a result of another design; load one saved design everywhere")
     servers = sorted(each.server for each in results)
-    if servers != list(range(channel.servers)):
+    if servers != list(range(wire.servers)):
         raise ValueError(
-            f"sums must hold one result from each of {channel.servers} servers, "
+            f"sums must hold one result from each of {wire.servers} servers, "
             f"but they are from servers {servers}"
         )
     first, lost = results[0], "so their total means nothing; this step is lost, go on with the next"
@@ -210,7 +207,7 @@ def combine(channel: Wire, design: str, sums: Sequence[ServerSum | bytes]) -> Co
                 f"servers {first.server} and {other.server} summed different participants at "
                 f"{_span(first)}, {lost}, and let the servers agree on the ids first"
             )
-    values = channel.decode([each.values.reshape(channel.width, -1) for each in results])
+    values = wire.decode([each.values.reshape(wire.width, -1) for each in results])
     return Combined(values, first.step, first.senders, first.values.ndim == 1)
 
 
@@ -219,11 +216,8 @@ def _span(result: ServerSum) -> str:
     return f"step {last}" if last == result.step else f"steps {result.step} to {last}"
 
 
-def _design_digest(channel: Wire, design: str) -> bytes:
-    return hashlib.sha256(f"{design} {channel.servers} {channel.grid.hex()}".encode()).digest()
-
-
-def _checked_shares(shares: ArrayLike, width: int) -> Words:
+def _checked_shares(shares: ArrayLike, wire: Wire) -> Words:
+    width = wire.width + 1  # The last entry is the mark.
     try:
         block = np.asarray(shares)
     except ValueError:
@@ -238,7 +232,14 @@ def _checked_shares(shares: ArrayLike, width: int) -> Words:
     if block.ndim not in (2, 3) or block.shape[1] != width or 0 in block.shape[1:]:
         raise ValueError(
             f"shares has shape {block.shape}, but must be (participants, {width}) or "
-            f"(participants, {width}, time); server k takes row k of what each device sent"
+            f"(participants, {width}, time); server k takes row k of what each device sent, "
+            "and every device must run this design, with this release of dpcontrol or a later one"
+        )
+    if (foreign := block[:, -1] != wire.mark).any():
+        row = np.nonzero(foreign)[0][0]
+        raise ValueError(
+            f"shares holds one of another design, or a damaged one, in row {row}; "
+            "leave that device out at every server until it has loaded this design"
         )
     return block
 

@@ -1,11 +1,11 @@
 """Releasing a signal as it arrives."""
 
+import contextlib
 import os
 import sys
-import threading
 import warnings
-from collections.abc import Hashable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,17 +13,35 @@ from numpy.typing import ArrayLike
 from ..core.checks import Array
 from ..core.errors import ModelWarning
 from ..core.evidence import Evidence
+from ..core.gate import Batch, GateState
 from ..core.noise.bits import RandomBits
-from ..data.reader import Batch, Data, Inputs, Reader
+from ..core.process import ProcessLock
+from ..data.reader import Call, Data, Inputs, Position, Reader
 from ..data.readings import fill_values
 from ..data.responses import Response, response
 from ..estimation.postfilter import Estimate
 from .checkpoints import read_checkpoint, write_checkpoint
 from .files import FilePath
-from .fronts.nonlinear import NonlinearFront
-from .pipeline import Pipeline
+from .pipeline import Pipeline, StreamState
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_FORKED = (
+    "this stream was copied by a fork, and both copies could publish the same steps; "
+    "start or resume the stream in the process that runs it"
+)
+_BRIDGED_AT_ONCE = 2**12
+
+
+class Outcome(NamedTuple):
+    """What one call made, from which `evidence` and which state of the postfilter `before` it.
+
+    `single` says that it was one step, given without an axis for time.
+    """
+
+    estimate: Estimate
+    evidence: Evidence
+    before: Any
+    single: bool
 
 
 class Stream:
@@ -31,22 +49,23 @@ class Stream:
 
     Get one from `Mechanism.stream`, `Mechanism.device` or `Mechanism.aggregator`. However the
     readings are split, the values equal those of `Mechanism.release` under the same seed. A call
-    that raises an error changes nothing. A `ModelWarning` comes after the stream has advanced.
+    whose data is refused changes nothing. A `ModelWarning` comes after the stream has advanced.
     """
 
     def __init__(
         self, pipeline: Pipeline, bits: RandomBits, missing: Any, resume: FilePath | None = None
     ) -> None:
-        self._fills = fill_values(missing, pipeline.kinds)
+        self._fills = fill_values(missing, pipeline.schemas)
         if pipeline.gaps_are_absences:
-            self._fills = fill_values(0, pipeline.kinds)
+            self._fills = fill_values(0, pipeline.schemas)
         self._pipeline, self._state, self._bits = pipeline, pipeline.start(), bits
-        self._lock, self._process = threading.Lock(), os.getpid()
-        self._last: tuple[Estimate, bool] | None = None
-        has_states = any(isinstance(front, NonlinearFront) for front in pipeline.fronts)
-        may_lack = self._fills[0] is not None and not has_states
+        self._lock = ProcessLock(RuntimeError, _FORKED)
+        self._last: Outcome | None = None
+        self._fills_judged: set[int] = set()
+        everyone = any(query._needs_everyone for query in pipeline.queries)
+        may_lack = self._fills[0] is not None and not everyone
         self._reader = Reader(
-            pipeline.kinds, pipeline.listed, pipeline.dt, pipeline.input_labels, may_lack
+            pipeline.schemas, pipeline.listed, pipeline.dt, pipeline.input_labels, may_lack
         )
         if resume is not None:
             self._pipeline, self._state, generator = read_checkpoint(resume, pipeline)
@@ -57,15 +76,17 @@ class Stream:
     @property
     def steps(self) -> int:
         """How many time steps have been released."""
-        return self._state.channel.steps
+        return self._state.gate.steps
 
     @property
     def std(self) -> Array | None:
         """The standard errors of what `step` last returned, in the same shape; None before that."""
         if self._last is None:
             return None
-        (values, std, _), single = self._last
-        return std[..., 0].copy() if single else np.broadcast_to(std, values.shape).copy()
+        values, std, _ = self._last.estimate
+        return (
+            std[..., 0].copy() if self._last.single else np.broadcast_to(std, values.shape).copy()
+        )
 
     def step(
         self,
@@ -97,19 +118,50 @@ class Stream:
         ndarray
             (outputs,) for one step, or (outputs, time) for a block.
         """
-        if self._pipeline.join is not None:
-            readings = self._pipeline.join(readings, public)
-        elif public is not None:
-            raise ValueError(
-                "public= is for the aggregator of a query with owners; give any other stream all "
-                "outputs as its readings"
-            )
-        batch = self._reader.step(readings, inputs, ids, group)
-        values, _, alarm = self._advance(batch)[0]
-        released = values[..., 0] if batch.single else values
-        if alarm:
-            warn_of(alarm, released)
-        return released
+        return self._values_of(self._advance(self._read(readings, inputs, ids, group, public)))
+
+    def correct(
+        self,
+        readings: Data,
+        *,
+        inputs: Inputs | None = None,
+        ids: Sequence[Any] | Array | None = None,
+        group: Any = None,
+        public: ArrayLike | None = None,
+    ) -> Array:
+        """Release this step's estimate, before this step's known inputs exist.
+
+        Compute the control from it, and then complete the step with `predict`. Together the two
+        equal `step`. The arguments are as for one `step`, but `inputs` is needed only for those
+        that act directly on the readings, through ``D``; a dict may name just those.
+
+        Returns
+        -------
+        ndarray
+            (outputs,)
+        """
+        call = self._read(readings, self._inputs_so_far(inputs), ids, group, public)
+        if call.steps != 1:
+            raise ValueError(f"correct takes one step, got {call.steps}; give a block to step")
+        return self._values_of(self._advance(call, completes=False))
+
+    def predict(self, inputs: Inputs | None = None) -> None:
+        """Complete the step that `correct` began, with the known inputs that were applied.
+
+        They reach later estimates without noise, so they must be public, as a control that was
+        computed from released values is.
+        """
+        known = self._reader.step_inputs(inputs)
+        with self._lock:
+            state = self._state
+            if state.pending is None:
+                raise RuntimeError(
+                    f"predict completes a step, but correct has not begun step {state.gate.steps}; "
+                    "call correct(readings) first"
+                )
+            evidence = state.pending._replace(inputs=known)
+            after = self._filtered(state._replace(pending=None), evidence)[1]
+            self._state = StreamState(state.gate, after, state.position)
 
     def release(
         self,
@@ -127,38 +179,123 @@ class Stream:
         Time stamps, if the data has them, must follow on from the previous block.
         """
         columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
-        position = self._state.stamp
-        batch = self._reader.release(data, inputs, timepts=timepts, position=position, **columns)
-        pipeline, ((values, std, alarm), evidence) = self._pipeline, self._advance(batch)
-        stamps = (
-            pipeline.times(evidence.first, batch.steps) if batch.stamps is None else batch.stamps
-        )
+        position = self._state.position
+        call = self._reader.release(data, inputs, timepts=timepts, position=position, **columns)
+        pipeline, ((values, std, alarm), evidence, before, _) = self._pipeline, self._advance(call)
+        stamps = pipeline.times(evidence.first, call.steps) if call.stamps is None else call.stamps
         # A copy, because the user may change their own array of inputs later.
         evidence = evidence._replace(inputs=evidence.inputs.copy())
         released = response(
             stamps, values, pipeline.labels, pipeline.title, std=std, evidence=evidence
         )
-        released._design = pipeline.design
+        released._before = before
+        released._design = pipeline.identity if pipeline.part in ("whole", "aggregator") else None
         if alarm:
             warn_of(alarm, released)
         return released
 
-    def _advance(self, batch: Batch) -> tuple[Estimate, Evidence]:
-        self._require_own_process()
+    def _read(self, readings: Any, inputs: Any, ids: Any, group: Any, public: Any) -> Any:
+        if self._pipeline.join is not None:
+            readings = self._pipeline.join(readings, public)
+        elif public is not None:
+            raise ValueError(
+                "public= is for the aggregator of a query with owners; give any other stream all "
+                "outputs as its readings"
+            )
+        return self._reader.step(readings, inputs, ids, group)
+
+    def _inputs_so_far(self, inputs: Any) -> Any:
+        """The known inputs that `correct` has, with zeros for those that cannot matter to it."""
+        labels, direct = self._pipeline.input_labels, self._pipeline.direct_inputs
+        if not (inputs is None or isinstance(inputs, Mapping)) or not labels:
+            return inputs
+        if lacking := [label for label in direct if label not in (inputs or ())]:
+            raise ValueError(
+                f"the known input {lacking[0]!r} acts directly on the readings, so correct needs "
+                "it already; pass it in inputs=, or delay it by a step in the model"
+            )
+        return (
+            np.zeros(len(labels)) if inputs is None else dict.fromkeys(labels, 0.0) | dict(inputs)
+        )
+
+    def _advance(self, call: Any, completes: bool = True) -> Outcome:
+        """Pass a call's data through the gate and the postfilter."""
         with self._lock:
             state = self._state
-            stamp = self._reader.follow(state.stamp, state.channel.steps, batch)
-            estimate, evidence, state = self._pipeline.run(state, batch, self._fills, self._bits)
-            self._state = state if stamp is state.stamp else state._replace(stamp=stamp)
-            self._last = estimate, batch.single
-        return estimate, evidence
+            if state.pending is not None:
+                raise RuntimeError(
+                    f"step {state.pending.first} has been released by correct, and its noise is "
+                    "never drawn again; complete it with predict(inputs=...) first"
+                )
+            evidence, gate, position, warning = self._measured(state, call)
+            before = state.postfilter
+            if evidence.first > state.gate.steps:
+                before = self._bridged(before, state.gate.steps, evidence.first, evidence)
+            estimate, after = self._filtered(StreamState(gate, before, position), evidence)
+            if warning:  # It names the cause, which the model's own check can only guess.
+                estimate = estimate._replace(alarm=warning)
+            if completes:
+                self._state = StreamState(gate, after, position)
+            else:
+                self._state = StreamState(gate, before, position, evidence)
+            self._last = outcome = Outcome(estimate, evidence, before, call.single)
+        return outcome
 
-    def _require_own_process(self) -> None:
-        if os.getpid() != self._process:
-            raise RuntimeError(
-                "this stream was copied by a fork, and both copies could publish the same steps; "
-                "start or resume the stream in the process that runs it"
-            )
+    def _measured(
+        self, state: StreamState, call: Call
+    ) -> tuple[Evidence, GateState, Position, str]:
+        """The evidence of a call, the gate's state and the position after it, and any warning."""
+        position = self._reader.follow(state.position, state.gate.steps, call)
+        batch = Batch(call.blocks, self._fills, call.inputs)
+        evidence, gate = self._pipeline.gate.run(state.gate, batch, self._bits)
+        return (
+            evidence,
+            gate,
+            position,
+            self._fill_warning(evidence.filled) if evidence.filled else "",
+        )
+
+    def _filtered(self, state: StreamState, evidence: Evidence) -> tuple[Estimate, Any]:
+        """Run the postfilter. Should it fail, the steps are lost: their noise has been drawn."""
+        try:
+            return self._pipeline.postfilter.run(state.postfilter, evidence)
+        except BaseException:
+            self._state = state
+            with contextlib.suppress(Exception):
+                after = self._bridged(state.postfilter, evidence.first, state.gate.steps, evidence)
+                self._state = state._replace(postfilter=after)
+            raise
+
+    def _bridged(self, state: Any, first: int, last: int, like: Evidence) -> Any:
+        """The postfilter's state after lost steps, at which the inputs are the first of `like`."""
+        for start in range(first, last, _BRIDGED_AT_ONCE):
+            inputs = np.tile(like.inputs[:, :1], min(last - start, _BRIDGED_AT_ONCE))
+            lost = Evidence.without_channel(len(like.channel), inputs, start)
+            state = self._pipeline.postfilter.run(state, lost)[1]
+        return state
+
+    def _fill_warning(self, filled: Sequence[int]) -> str:
+        """Said once. Where the gaps are is public under ``missing=``."""
+        pipeline = self._pipeline
+        for index, query in enumerate(pipeline.queries):
+            if filled[index] and index not in self._fills_judged:
+                self._fills_judged.add(index)
+                if query._fill_misleads(self._fills[index]):  # type: ignore[arg-type]
+                    return (
+                        f"missing= filled {filled[index]} gaps in {pipeline.schemas[index].name} "
+                        "with a value that the model takes for a wild measurement, so the release "
+                        "is probably far off. If participants enter, leave or drop samples, give "
+                        'the StateQuery presence="varying"'
+                    )
+        return ""
+
+    @staticmethod
+    def _values_of(outcome: Outcome) -> Array:
+        values, _, alarm = outcome.estimate
+        released = values[..., 0] if outcome.single else values
+        if alarm:
+            warn_of(alarm, released)
+        return released
 
     def checkpoint(self, path: FilePath) -> None:
         """Write the state to `path`, for ``mechanism.stream(resume=path)``.
@@ -167,7 +304,6 @@ class Stream:
         before publishing the values it covers, and only ever resume from the newest one: a step
         published twice with fresh noise spends the budget twice.
         """
-        self._require_own_process()
         with self._lock:
             write_checkpoint(path, self._pipeline, self._state, self._bits.generator)
 

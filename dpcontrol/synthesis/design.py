@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.budget import Budget, checked_budget
-from ..core.channel import checked_horizon
+from ..core.certificate import checked_horizon
 from ..core.checks import flag
 from ..core.errors import DesignError
 from ..core.shares import checked_servers
@@ -259,7 +259,7 @@ class Contest:
             return True  # A filter's error is all noise.
         if presence_varies(self._queries):
             return False  # Noise on a reading cancels between its increments, so it may even win.
-        (A, B, C, D), width = mixed._estimator.steady_system, mixed._channel.width
+        (A, B, C, D), width = mixed._postfilter.steady_system, mixed._gate.width
         passed = np.sum(D[:, :width] ** 2) + energy(A, B[:, :width], C)
         return bool(passed * mixed.sigma**2 > _WORTHWHILE * mixed.mse)
 

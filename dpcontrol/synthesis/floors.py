@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.budget import Budget
+from ..core.contributions.owners import Part
 from ..core.gains.fir import is_shift_register, taps_of_register
-from ..core.owners import Part, from_inputs
-from ..core.systems import Matrices
+from ..core.systems import Matrices, from_inputs
 from ..linear.algebra import frequency_response, h2_squared
 from ..queries import StateQuery
 from ..queries.lists import SystemQuery

@@ -8,8 +8,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..core.checks import Array, flag
 from ..core.errors import DesignError
-from ..core.owners import from_inputs
-from ..core.systems import Matrices
+from ..core.systems import Matrices, from_inputs
 from ..linear.algebra import summed
 from ..linear.conditioning import conditioned
 from ..linear.kalman import steady_kalman
@@ -47,7 +46,7 @@ def input_perturbation(
     Returns
     -------
     Mechanism
-        Its `Mechanism.device` and `Mechanism.aggregator` give the two halves apart.
+        Its `Mechanism.device` and `Mechanism.aggregator` give the two parties apart.
 
     Examples
     --------

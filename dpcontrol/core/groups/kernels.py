@@ -24,7 +24,7 @@ def _add_ungrouped(
     floor, ceiling, middle = rule[0], rule[1], rule[2]
     for step in range(len(readings)):
         value = readings[step]
-        here = value == value
+        here = abs(value) < np.inf
         parts = _split(min(max(value, floor), ceiling) - middle if here else 0.0, coarse, fine)
         high[step] += parts[0]
         low[step] += parts[1]
@@ -46,7 +46,7 @@ def add_sent(
     totals: Array,
     present: Array,
 ) -> None:
-    """See `Sending.add`. `rule` is (low, high, middle, weight), and `groups` may be empty."""
+    """See `SeriesRule.add`. `rule` is (low, high, middle, weight), and `groups` may be empty."""
     participants, span = readings.shape
     floor, ceiling, middle = rule[0], rule[1], rule[2]
     weight = _split(rule[3], coarse, fine)
@@ -70,7 +70,7 @@ def add_sent(
             for who in batch:
                 for step in range(span):
                     value, group = readings[who, step], groups[who, step]
-                    if value == value and 0 <= group < count:
+                    if abs(value) < np.inf and 0 <= group < count:
                         row, at = np.uint64(group * rows), np.uint64(first + step)
                         parts = _split(min(max(value, floor), ceiling) - middle, coarse, fine)
                         totals[0, row, at] += parts[0]

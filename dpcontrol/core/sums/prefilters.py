@@ -11,7 +11,7 @@ from ..systems import Matrices
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class PrefilterBank:
     """Prefilters with one pattern of non-zero entries, which run side by side."""
 
     sources: list[int]
@@ -29,7 +29,7 @@ def used_rows(system: Matrices) -> NDArray[np.intp]:
     return rows if len(rows) else np.zeros(1, dtype=np.intp)
 
 
-def batches(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[Batch]:
+def side_by_side(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[PrefilterBank]:
     blocks = [np.block([[A, B], [C, D]]) if len(A) else D for A, B, C, D in systems]
     alike: dict[object, list[int]] = {}
     for index, (system, block) in enumerate(zip(systems, blocks, strict=True)):
@@ -43,7 +43,7 @@ def batches(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[Batc
             lanes = indices[first : first + LANES]
             padded = lanes + lanes[-1:] * (LANES - len(lanes))
             found.append(
-                Batch(
+                PrefilterBank(
                     lanes,
                     states,
                     signals,

@@ -5,10 +5,12 @@ every step, the computed channels of two adjacent data sets differ from the exac
 by at most
 
     a / 4         from rounding the changed participant's readings to the grid,
+    a / 4         from rounding their residuals to it, if rows were combined (see `rows.py`),
+    a / 1000      from what those residuals still lack, since a reading is under 2^93 grid steps,
     2 * a / 16    from the prefilters' arithmetic, once for each data set,
     2 * a / 16    from underflow, likewise.
 
-That is half of ``a``. The other half covers the rounding of these bounds themselves, which are
+That is about 3/4 of ``a``. The rest covers the rounding of these bounds themselves, which are
 sums and products of non-negative floats. Below, ``u = 2^-53`` is the relative error of one
 operation, and ``T`` is the largest total of a signal over all participants.
 """
@@ -37,6 +39,7 @@ _DISTURBANCE = 2.0**-40
 _UNDERFLOW = 2.0**-1000
 # These leave room below 2^1024 for the sums over sources, and for 2^95 times the grid.
 _LARGEST, _COARSEST = 2.0**900, 2.0**700
+_LARGEST_NOISY = 1e150
 _LARGEST_UNIT = 2.0**100
 # All signals that are given a larger unit together use at most this share of the rounding.
 _SLIGHT = 2.0**-10
@@ -44,7 +47,7 @@ _SLIGHT = 2.0**-10
 
 @dataclass(frozen=True, eq=False)
 class Intake:
-    """Exact summation for one kind of participant, for readings up to `limit` in size.
+    """Exact summation for up to `count` participants, for readings up to `limit` in size.
 
     `ranges` and `grids` have a row for each signal, as `kernels.add_readings` takes them. Signals
     that the prefilter scarcely passes are accepted further than `limit`.
@@ -53,6 +56,13 @@ class Intake:
     limit: float
     ranges: Array
     grids: Array
+    count: float
+
+    def require_room(self, participants: int, name: str) -> None:
+        if participants > self.count:
+            raise ValueError(
+                f"{name} has {participants} participants, but the design is for {self.count}"
+            )
 
     def add(self, readings: Array, totals: Array) -> bool:
         """Add (participants, signals, time) readings to (pair, signals, time) totals.
@@ -61,10 +71,21 @@ class Intake:
         """
         return bool(kernels("core.sums").add_readings(readings, self.ranges, self.grids, totals))
 
+    def add_residuals(self, residuals: Array, totals: Array) -> None:
+        """Add what accepted readings lack of the exact means or sums of their rows."""
+        unclipped = _ranges(None, np.full(len(self.ranges), _LARGEST))
+        kernels("core.sums").add_readings(residuals, unclipped, self.grids, totals)
+
     def merge(self, part: Array, totals: Array) -> None:
         """Add the totals of some participants to those of others, exactly."""
         totals += part
         kernels("core.sums").carry(totals, self.grids)
+
+
+def plain_intake(signals: int) -> Intake:
+    """Ordinary floating-point sums, in the high totals, for signals that are private already."""
+    ranges = _ranges(None, np.full(signals, _LARGEST_NOISY))
+    return Intake(_LARGEST_NOISY, ranges, frozen(np.zeros((signals, 2))), math.inf)
 
 
 class _Bounds(NamedTuple):
@@ -133,7 +154,7 @@ def plan_intake(
             "scaled, or it grows too fast; balance it, rescale its units, or give a shorter horizon"
         )
     grids = 1.5 * 2.0**52 * grid * np.outer(units, [_GRID_RATIO, 1])
-    return Intake(limit, _ranges(clip, limit * units), frozen(grids))
+    return Intake(limit, _ranges(clip, limit * units), frozen(grids), count)
 
 
 def power_of_two_below(value: float) -> float:

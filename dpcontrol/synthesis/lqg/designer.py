@@ -116,9 +116,9 @@ class PrivateController(Immutable):
         )
         pipeline = broadcast._pipeline
         self._pipeline = pipeline._replace(
-            post=FedBack(pipeline.post, len(labels)), input_labels=(), part="controller"
+            postfilter=FedBack(pipeline.postfilter, len(labels)), input_labels=(), part="controller"
         )
-        controller = fed_back(pipeline.post.system)  # type: ignore[attr-defined]
+        controller = fed_back(pipeline.postfilter.system)  # type: ignore[attr-defined]
         self.controller: ct.StateSpace = FrozenStateSpace(
             controller, mechanism.dt, inputs=mechanism.postfilter.input_labels, outputs=labels
         )

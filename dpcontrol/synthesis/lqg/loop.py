@@ -17,7 +17,7 @@ def fed_back(estimator: Matrices) -> Matrices:
     return Matrices(A + own @ C, B[:, :width] + own @ D[:, :width], C, D[:, :width])
 
 
-class FedBack:
+class FedBack(Postfilter):
     """`fed_back` as it runs, where the `estimator` of `controls` inputs may vary with time."""
 
     def __init__(self, estimator: Postfilter, controls: int) -> None:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...core.budget import Budget, checked_budget
-from ...core.channel import checked_horizon
+from ...core.certificate import checked_horizon
 from ...core.errors import DesignError
 from ...core.shares import checked_servers
 from ...mechanism import Mechanism

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.budget import Budget, checked_budget
-from ...core.channel import checked_horizon
+from ...core.certificate import checked_horizon
 from ...core.checks import Array
 from ...core.errors import DesignError
 from ...core.gains.events import Events

@@ -9,8 +9,7 @@ import numpy as np
 
 from ....core.budget import Budget
 from ....core.errors import DesignError
-from ....core.owners import from_inputs
-from ....core.systems import Matrices
+from ....core.systems import Matrices, from_inputs
 from ....linear.accuracy import error_system
 from ....linear.algebra import h2_squared, parallel
 from ....linear.kalman import steady_kalman

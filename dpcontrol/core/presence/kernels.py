@@ -1,4 +1,4 @@
-"""Who is present when, and the windows of their readings, compiled.
+"""Who is present when, and their lagged readings, compiled.
 
 A participant's age is the number of steps for which they have been present without a break, or
 minus the number for which they have been absent. Both stop counting where it no longer matters.
@@ -9,9 +9,9 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from ...core.checks import Array
-from ...core.compiler.jit import floats, inline, kernel
-from ...linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, REMEMBERED, WARMING
+from ..checks import Array
+from ..compiler.jit import floats, inline, kernel
+from .places import AWAY, CONTRIBUTING, OUTSIDE, REMEMBERED, WARMING
 
 
 @inline
@@ -72,31 +72,31 @@ def _clip(readings: Array, low: float, high: float, clipped: Array) -> None:
 
 
 @numba.njit
-def _keep(track: Array, kept: NDArray[np.bool_], window: Array) -> None:
-    for step in range(len(window)):
-        value = track[step]
-        window[step] = value if kept[step] else 0.0
+def _keep(history: Array, kept: NDArray[np.bool_], lagged: Array) -> None:
+    for step in range(len(lagged)):
+        value = history[step]
+        lagged[step] = value if kept[step] else 0.0
 
 
 @kernel(floats(3, True), types.int64, floats(2, True), types.int64[::1], *[floats(3)] * 3)
-def form_windows(
+def form_lagged(
     values: Array,
     first: int,
     clip: Array,
     ages: NDArray[np.int64],
     recent: Array,
-    windows: Array,
+    lagged: Array,
     flows: Array,
 ) -> None:
-    """Write the `core.presence.Windows` of a tile's `values`, and add its moves to `flows`.
+    """Write the lagged readings of a tile's `values`, and add its moves to `flows`.
 
     `ages` and the `recent` (participants, signals, lags) readings go from before the block, which
     `flows` spans, to after it. A participant with NaN in any signal is absent.
     """
     (participants, signals, span), lags = values.shape, recent.shape[2]
-    # `present` is then narrowed to the steps that end a whole window.
+    # `present` is then narrowed to the steps that have all their lags.
     present, ends = np.empty(span, np.bool_), np.empty(span, np.int64)
-    track = np.empty(lags + span)
+    history = np.empty(lags + span)
     for row in range(participants):
         _find_present(values[row], present)
         age = _absent(ages[row], lags, flows, 0, first)
@@ -112,11 +112,11 @@ def form_windows(
         ages[row] = _absent(age, lags, flows, first + span, len(flows))
 
         for signal in range(signals):
-            low, high, later = clip[0, signal], clip[1, signal], track[lags:]
+            low, high, later = clip[0, signal], clip[1, signal], history[lags:]
             for lag in range(lags):
-                track[lag] = recent[row, signal, lag]
+                history[lag] = recent[row, signal, lag]
             _clip(values[row, signal], low, high, later)
             for lag in range(lags + 1):
-                _keep(track[lags - lag :], present, windows[row, lag * signals + signal])
+                _keep(history[lags - lag :], present, lagged[row, lag * signals + signal])
             for lag in range(lags):
-                recent[row, signal, lag] = track[span + lag]
+                recent[row, signal, lag] = history[span + lag]

@@ -1,4 +1,4 @@
-"""The participants behind a channel, and the most that any one of them can change it."""
+"""The most that any one participant can change the channel, and how to sum them all exactly."""
 
 import contextlib
 import math
@@ -8,15 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .adjacency import Adjacency, Protection
-from .balls import product_above
 from .checks import Array, whole
+from .contributions.base import Contribution, ResponseBounds
 from .errors import DesignError
-from .gains.absolute import absolute_gain
 from .gains.bounds import response_of
 from .gains.fir import FirResponse
-from .gains.response import Response
-from .series import WindowAdjacency
 from .sums.prefilters import used_rows
 from .sums.rounding import Intake, plan_intake, signal_units
 from .systems import Matrices, connected, static
@@ -30,14 +26,13 @@ _LARGE_MATRIX = 256
 
 
 class Source(NamedTuple):
-    """At most `size` participants of one kind, each passed through `prefilter`."""
+    """One kind of participant: what each sends, and the `prefilter` that it then passes through."""
 
     prefilter: Matrices
-    adjacency: Protection
-    size: int
+    contribution: Contribution
 
 
-class CertifiedSources:
+class Certificate:
     """Proved bounds for `sources`: in the l1 norm if `pure`, and otherwise in l2.
 
     `change` is the most that one participant can move the sum of all outputs, before rounding.
@@ -53,10 +48,10 @@ class CertifiedSources:
             _on_rows(source.prefilter, rows)
             for source, rows in zip(sources, self.slots, strict=True)
         ]
-        # Equal systems share one response. Each adjacency is still asked for its own change.
-        self._responses: dict[Hashable, Response | FirResponse] = {}
+        # Equal systems share one response. Each contribution is still asked for its own change.
+        self._responses: dict[Hashable, ResponseBounds] = {}
         self._keys = [
-            _content(*system, source.adjacency.deviation)
+            _content(*system, source.contribution.directions)
             for system, source in zip(self.systems, sources, strict=True)
         ]
         self.change = max(map(self._change_of, range(len(sources))))
@@ -65,26 +60,29 @@ class CertifiedSources:
         """The norm of a signal of this size at every step, to within one rounding."""
         return per_step * self.most_steps ** (1 / self._norm)
 
-    def intakes(self, allowance: float, channel_limit: float, kinds: int) -> list[Intake]:
+    def intakes(self, allowance: float, channel_limit: float) -> list[Intake]:
         """An exact summation for each source; see `plan_intake`."""
         plans: dict[Hashable, Intake] = {}
         found = []
-        for (_, adjacency, size), system, key in zip(
+        for (_, contribution), system, key in zip(
             self.sources, self.systems, self._keys, strict=True
         ):
-            plan = key, size, None if adjacency.clip is None else _content(adjacency.clip)
+            clip, size = contribution.sent_range, contribution.size
+            plan = key, size, contribution.shares_one_grid, clip is None or _content(clip)
             if plan not in plans:
                 planner = partial(
                     plan_intake,
-                    clip=adjacency.clip,
+                    clip=clip,
                     count=size,
-                    kinds=kinds,
+                    kinds=len(self.sources),
                     steps=self.most_steps,
                     allowance=allowance,
                     channel_limit=channel_limit,
                     norm=self._norm,
                 )
-                plans[plan] = self._in_own_units(planner, system, self._responses[key], adjacency)
+                plans[plan] = self._in_own_units(
+                    planner, system, self._responses[key], contribution
+                )
             found.append(plans[plan])
         return found
 
@@ -92,32 +90,29 @@ class CertifiedSources:
         self,
         planner: Callable[..., Intake],
         system: Matrices,
-        response: Response | FirResponse,
-        adjacency: Protection,
+        response: ResponseBounds,
+        contribution: Contribution,
     ) -> Intake:
         units = signal_units(system, response, self.most_steps)
-        # The rows of a series share one grid.
-        if (units > 1).any() and not isinstance(adjacency, WindowAdjacency):
+        if (units > 1).any() and not contribution.shares_one_grid:
             with contextlib.suppress(DesignError), np.errstate(all="ignore"):
                 scaled = system._replace(B=system.B * units, D=system.D * units)
                 if not len(system.A):
                     return planner(scaled, response, units=units)
                 if np.isfinite(scaled.B).all():
-                    own = response_of(scaled, adjacency.deviation, self.horizon)
+                    own = response_of(scaled, contribution.directions, self.horizon)
                     return planner(scaled, own, units=units)
         return planner(system, response, units=np.ones(len(units)))
 
     def _change_of(self, index: int) -> float:
-        system, key, adjacency = self.systems[index], self._keys[index], self.sources[index][1]
+        system, key = self.systems[index], self._keys[index]
+        contribution = self.sources[index].contribution
         if key not in self._responses:
             large = not len(system.A) and system.D.size > _LARGE_MATRIX
             with np.errstate(all="ignore"):
                 bounds_of = FirResponse if large else response_of
-                self._responses[key] = bounds_of(system, adjacency.deviation, self.horizon)
-        if self._norm == 1:
-            change = _absolute_change(adjacency, system, self.horizon)
-        else:
-            change = adjacency.change_through(system, self._responses[key])
+                self._responses[key] = bounds_of(system, contribution.directions, self.horizon)
+        change = contribution.sensitivity(system, self._responses[key], self._norm, self.horizon)
         if not change < math.inf:
             raise DesignError(
                 f"prefilter {index} is not stable, so its gain is unbounded and no noise can hide "
@@ -152,23 +147,10 @@ def _content(*arrays: Array) -> Hashable:
     return tuple((array.shape, np.asarray(array, dtype=float).tobytes()) for array in arrays)
 
 
-def _absolute_change(adjacency: Protection, prefilter: Matrices, horizon: int | None) -> float:
-    """An upper bound on the l1 change of the prefilter's output; may be infinite."""
-    if isinstance(adjacency, WindowAdjacency):
-        return adjacency.absolute_change_through(prefilter, horizon)
-    if not (isinstance(adjacency, Adjacency) and adjacency.norm == 1):
-        norm = adjacency.norm if isinstance(adjacency, Adjacency) else 2
-        raise DesignError(
-            "delta = 0 needs Laplace noise, which hides only a change that is bounded in the l1 "
-            f"norm, but this bound is in l{norm:g}: the more steps such a change is "
-            "spread over, the larger its l1 size; give the budget a delta above 0, or use a "
-            "FilterQuery with norm=1 or a SeriesQuery with clip and window"
+def require_within_horizon(steps: int, most_steps: int) -> None:
+    if steps > most_steps:
+        raise ValueError(
+            f"this would run to step {steps}, past the horizon of {most_steps} steps that the "
+            "guarantee covers; design for a longer horizon, or start a new release, which spends "
+            "the budget again"
         )
-    bound, directions = adjacency.bound, adjacency.directions
-    if not np.array_equal(directions, np.eye(len(directions))):
-        # Clipping, or a sensor's rounding, can turn a change among the signals that move.
-        bound = product_above(
-            bound, absolute_gain(static(directions), np.eye(directions.shape[1]), 1)
-        )
-        directions = np.eye(len(directions))[:, directions.any(axis=1)]
-    return product_above(bound, absolute_gain(prefilter, directions, horizon))

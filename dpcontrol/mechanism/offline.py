@@ -26,7 +26,9 @@ def smoothed(pipeline: Pipeline, estimator: Postfilter, released: Any, inputs: A
             values = _values_in(released, pipeline)
             found = estimator.smooth_values(values, read_inputs(inputs, known, values.shape[1]))
         else:
-            found = estimator.smooth(estimator.start(), _from_start(released, pipeline))
+            found = estimator.smooth(
+                getattr(released, "_before", None), evidence_of(released, pipeline)
+            )
     time = _times_of(released, pipeline, found)
     return response(
         time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
@@ -39,13 +41,15 @@ def forecast(
     if steps > _MOST_AHEAD:
         raise ValueError(f"steps must be at most {_MOST_AHEAD}, got {steps}")
     evidence, time = (
-        _from_start(released, pipeline),
+        evidence_of(released, pipeline),
         later_times(released._stamps, pipeline.dt, steps),
     )
     future = read_inputs(inputs, pipeline.input_labels, steps, time)
     with Progress("forecast"):
-        lost = Evidence.without_channel(len(evidence.channel), future, evidence.steps)
-        values, std, _ = estimator.forecast(estimator.run(estimator.start(), evidence)[1], lost)
+        lost = Evidence.without_channel(
+            len(evidence.channel), future, evidence.first + evidence.steps
+        )
+        values, std, _ = estimator.forecast(estimator.run(released._before, evidence)[1], lost)
     return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
 
 
@@ -58,24 +62,25 @@ def identified(pipeline: Pipeline, estimator: Postfilter, released: Any) -> ct.S
     return ct.ss(*model, pipeline.dt, inputs=inputs, outputs=list(pipeline.labels))
 
 
-def _from_start(released: Any, pipeline: Pipeline) -> Evidence:
-    if (evidence := evidence_of(released, pipeline)).first:
-        raise ValueError(f"released starts at step {evidence.first}; give a whole release")
-    return evidence
-
-
 def evidence_of(released: Any, pipeline: Pipeline) -> Evidence:
     if (evidence := _evidence_in(released, pipeline)) is None:
         raise ValueError(
             "released must be the result of this mechanism's release itself, which holds the noisy "
-            "channel; a bare array, a table or another mechanism's result does not"
+            "channel; a bare array or a table does not"
         )
     return evidence
 
 
 def _evidence_in(released: Any, pipeline: Pipeline) -> Evidence | None:
-    evidence = released._evidence if isinstance(released, Response) else None
-    return evidence if evidence is not None and released._design == pipeline.design else None
+    """The noisy channel that `released` holds, if it is a release at all."""
+    if not isinstance(released, Response) or released._evidence is None:
+        return None
+    if not pipeline.identity.is_same(released._design):
+        raise ValueError(
+            "released was made by another design, or by a device; give it to the mechanism that "
+            "made it, or to one that was loaded from that mechanism's file"
+        )
+    return released._evidence
 
 
 def _values_in(released: Any, pipeline: Pipeline) -> Any:

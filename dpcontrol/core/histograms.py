@@ -2,22 +2,21 @@
 
 Each participant is reduced to a few quantiles of their own readings. In each histogram they count
 once, in a bin that depends only on those quantiles and on earlier noisy histograms. So `rounds`
-histograms are a count by group with all its steps hidden, which the channel certifies.
+histograms are a count by group with all its steps hidden, which the gate certifies.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from ..core.budget import Budget
-from ..core.channel import Channel, Source
-from ..core.checks import Array
-from ..core.noise.bits import RandomBits
-from ..core.series import Sending, WindowAdjacency
-from ..core.systems import static
-from ..data.pooled import fold_readings
-from ..data.tracks import Tile
+from .blocks import Tile, TiledBlock
+from .budget import Budget
+from .certificate import Source
+from .checks import Array
+from .contributions.series import SeriesRule, Window
+from .gate import Batch, Gate
+from .noise.bits import RandomBits
+from .systems import static
 
 # The shares of a participant's own readings that may lie beyond their low or their high.
 TAILS = 4.0 ** -np.arange(1, 8)
@@ -27,30 +26,20 @@ _MOST_PARTICIPANTS = 2**40  # More than memory can hold, so that no number has t
 Measure = Callable[[Array, Array], Array]
 
 
-class Extremes:
-    """Each participant's own low and high, for each of `TAILS`. They are private."""
+class Histograms:
+    """`rounds` histograms that together spend `budget`, each count with noise of size `sigma`.
 
-    def __init__(self, data: Any, id: Hashable, value: Any) -> None:
-        parts = fold_readings(data, _Quantiles(), id=id, value=value)
-        self._ends = np.concatenate([np.empty((2, len(TAILS), 0)), *parts], axis=2)
-
-    def census(self, budget: Budget, bins: int, rounds: int, bits: RandomBits) -> "Census":
-        """`rounds` histograms that together spend `budget`."""
-        return Census(self._ends, budget, bins, rounds, bits)
-
-
-class Census:
-    """Histograms with noise of standard deviation `sigma` on each count."""
+    `quantiles` is the total of `Quantiles` over the participants, and is private.
+    """
 
     def __init__(
-        self, ends: Array, budget: Budget, bins: int, rounds: int, bits: RandomBits
+        self, quantiles: list[Array], budget: Budget, bins: int, rounds: int, bits: RandomBits
     ) -> None:
-        self._ends, self._bits = ends, bits
-        self._sending = Sending(1.0, 1.0, groups=bins, optional=True)
-        adjacency = WindowAdjacency(self._sending, rounds)
-        source = Source(static(np.eye(bins)), adjacency, _MOST_PARTICIPANTS)
-        self._channel = Channel([source], budget, horizon=rounds)  # It refuses a further round.
-        self._state, self.sigma = self._channel.start(), self._channel.sigma
+        self._ends = np.concatenate([np.empty((2, len(TAILS), 0)), *quantiles], axis=2)
+        counting = SeriesRule(1.0, 1.0, groups=bins, optional=True)
+        source = Source(static(np.eye(bins)), Window(counting, rounds, _MOST_PARTICIPANTS, True))
+        self._gate = Gate([source], budget, horizon=rounds)  # It refuses a further round.
+        self._state, self._bits, self.sigma = self._gate.start(), bits, self._gate.sigma
 
     def histogram(self, measure: Measure, tail: int, edges: Array) -> Array:
         """How many have a positive measure, between each two of the ``bins - 1`` rising `edges`.
@@ -60,23 +49,20 @@ class Census:
         with np.errstate(all="ignore"):
             measures = measure(*self._ends[:, tail])[:, None]
         bins = np.where(measures > 0, np.searchsorted(edges, measures), -1)
-
-        def feed(index: int, totals: Array) -> None:
-            intake = self._channel.intakes[index]
-            self._sending.add(np.ones(bins.shape), bins, 0, intake, totals, np.zeros(1))
-
-        counts, self._state = self._channel.run(self._state, feed, 1, self._bits)
-        return counts[:, 0]
+        block = TiledBlock([Tile(range(len(bins)), 0, np.ones((len(bins), 1, 1)), bins)], 1)
+        batch = Batch([block], [None], np.zeros((0, 1)))
+        evidence, self._state = self._gate.run(self._state, batch, self._bits)
+        return evidence.channel[:, 0]
 
 
-class _Quantiles:
-    """A `Folder` of (2, tails, participants) arrays."""
+class Quantiles:
+    """A `Reducer` of each participant's own low and high, as (2, tails, participants) arrays."""
 
     def start(self) -> list[Array]:
         return []
 
     def add(self, total: list[Array], tile: Tile) -> None:
-        readings = tile.values[:, 0]
+        readings = np.where(np.isinf(tile.values), np.nan, tile.values)[:, 0]
         counts = np.count_nonzero(~np.isnan(readings), axis=1)
         if not counts.any():
             return

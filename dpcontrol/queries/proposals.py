@@ -16,16 +16,20 @@ from ..core.systems import (
     static,
 )
 from ..linear.conversion import filter_matrices
-from ..queries import StateQuery, timebase_of
-from ..queries.lists import SystemQuery
 
 KALMAN_POSTFILTERS = ("kalman", "predictor")
+# The prefilters, the postfilter or its name, and the sampling period that all share.
+Filters = tuple[tuple[Matrices, ...], Matrices | str, float | bool]
+
+
+def timebase_of(queries: Sequence[Any]) -> float | bool:
+    return common_timebase((f"query {index}", query.dt) for index, query in enumerate(queries))
 
 
 def checked_filters(
-    queries: Sequence[SystemQuery], prefilters: Any, postfilter: Any
-) -> tuple[tuple[Matrices, ...], Matrices | str, float | bool]:
-    """The prefilters, the postfilter and the sampling period that all share."""
+    queries: Sequence[Any], prefilters: Any, postfilter: Any, has_models: bool = False
+) -> Filters:
+    """For queries of linear systems. A Kalman postfilter needs them to have models."""
     timebases: list[tuple[str, Timebase]] = [("the query", timebase_of(queries))]
 
     def matrices_of(name: str, system: Any) -> Matrices:
@@ -59,7 +63,7 @@ def checked_filters(
             )
 
     if isinstance(postfilter, str):
-        _check_kalman(postfilter, queries, before)
+        _check_kalman(postfilter, has_models, before)
         return before, postfilter, common_timebase(timebases)
     after = matrices_of("postfilter", np.eye(width) if postfilter is None else postfilter)
     if after.D.shape != (len(queries[0].labels), width):
@@ -70,13 +74,27 @@ def checked_filters(
     return before, after, common_timebase(timebases)
 
 
-def _check_kalman(
-    choice: str, queries: Sequence[SystemQuery], prefilters: Sequence[Matrices]
-) -> None:
+def _check_kalman(choice: str, has_models: bool, prefilters: Sequence[Matrices]) -> None:
     if choice not in KALMAN_POSTFILTERS:
         raise ValueError(f"postfilter must be a system, 'kalman' or 'predictor', got {choice!r}")
-    if not isinstance(queries[0], StateQuery) or any(len(system.A) for system in prefilters):
+    if not has_models or any(len(system.A) for system in prefilters):
         raise ValueError(
             f"postfilter={choice!r} needs StateQuery models and prefilters without states; "
             "otherwise give the postfilter as a system"
         )
+
+
+def checked_scaling(prefilters: Any, width: int) -> Matrices:
+    """The prefilter of a series, which may only scale each of its `width` signals."""
+    if type(prefilters) in (list, tuple) and len(prefilters) == 1:
+        (prefilters,) = prefilters
+    is_system = all(hasattr(prefilters, name) for name in "AD")
+    gains = finite_array("prefilters", prefilters.D if is_system else prefilters)
+    gains = gains * np.eye(width) if gains.size == 1 else gains
+    is_scaling = gains.shape == (width, width) and (np.sign(gains) == np.eye(width)).all()
+    if not is_scaling or (is_system and len(prefilters.A)):
+        raise ValueError(
+            "prefilters of a SeriesQuery must be a positive number, or a positive diagonal matrix "
+            f"of size {width}"
+        )
+    return checked_matrices(static(gains), "prefilters")

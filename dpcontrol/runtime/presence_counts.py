@@ -7,14 +7,14 @@ is public: which owners had gaps, or how many participants came, stayed and went
 import numpy as np
 
 from ..core.checks import Array
-from ..linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, PLACES, REMEMBERED, WARMING
+from ..core.presence.places import AWAY, CONTRIBUTING, OUTSIDE, PLACES, REMEMBERED, WARMING
 
 MOVES = 6  # The rows of `moves_of`.
 _EXACT = 2.0**20  # Fractions of a participant are multiples of 1 / _EXACT, so they add up exactly.
 
 
 def moves_of(sizes: Array, flows: Array) -> Array:
-    """One device's (MOVES, time) tallies, from its own (time + 1, places) `sizes` and `flows`."""
+    """One device's (MOVES, time) counts, from its own (time + 1, places) `sizes` and `flows`."""
     now, arrived = sizes[1:].T, flows.sum(axis=1).T
     return np.array([
         now[WARMING], now[CONTRIBUTING], flows[:, OUTSIDE].sum(axis=1),
@@ -24,7 +24,7 @@ def moves_of(sizes: Array, flows: Array) -> Array:
 
 
 def flows_from(before: Array, moves: Array) -> Array:
-    """The flows that the summed tallies show. Whoever sent nothing has gone away."""
+    """The flows that the summed counts show. Whoever sent nothing has gone away."""
     flows, sizes = np.zeros((moves.shape[1], PLACES, PLACES)), before.copy()
     for moving, (warming, contributing, new, *kept) in zip(flows, moves.T.tolist(), strict=True):
         # A device whose last message was lost reports a place in which it was not counted.

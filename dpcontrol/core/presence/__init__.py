@@ -1,0 +1,1 @@
+"""Who is present when, for participants who enter and leave at public times."""

@@ -1,0 +1,164 @@
+"""Summing the lagged readings of participants who enter and leave, from one block to the next."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..blocks import INFINITE, Block, Fault, Tile, first_fault, participant_key, residuals_of
+from ..checks import Array
+from ..clipping import open_range
+from ..compiler import kernels
+from ..serial import decode, encode
+from ..sums.blocks import add_values
+from ..sums.rounding import Intake
+from .places import CONTRIBUTING, PLACES, REMEMBERED, WARMING, sizes_after
+
+_FORGOTTEN = -REMEMBERED - 1  # The age of someone who has been absent for too long to remember.
+
+
+class Participants(NamedTuple):
+    """Their `ages` and `recent` readings, as `kernels.form_lagged` has them, and any residuals."""
+
+    ids: list[str]
+    ages: NDArray[np.int64]
+    recent: Array
+    residuals: Array | None = None
+
+
+class Roster:
+    """Those who were present lately. A release that is never continued never looks them up."""
+
+    def __init__(self, parts: Sequence[Participants]) -> None:
+        self._parts = parts
+
+    @cached_property
+    def known(self) -> Participants:
+        keys, ages, recent, residuals = [], [], [], []
+        for part in self._parts:
+            kept = np.flatnonzero(part.ages > _FORGOTTEN)
+            keys += [participant_key(part.ids[row]) for row in kept.tolist()]
+            ages.append(part.ages[kept])
+            recent.append(part.recent[kept])
+            residuals.append(0 * recent[-1] if part.residuals is None else part.residuals[kept])
+        lacking = np.concatenate(residuals)
+        return Participants(
+            keys, np.concatenate(ages), np.concatenate(recent), lacking if lacking.any() else None
+        )
+
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        return {key: row for row, key in enumerate(self.known.ids)}
+
+
+class LaggedSum:
+    """For readings within `clip` that reach `lags` steps back, and `most` present at one step."""
+
+    def __init__(self, signals: int, clip: Array | None, lags: int, most: int) -> None:
+        self._clip = open_range(signals) if clip is None else clip.copy()
+        self._shape, self._most = (signals, lags), most
+
+    def start(self) -> Roster:
+        return Roster([Participants([], np.zeros(0, np.int64), np.zeros((0, *self._shape)))])
+
+    def add(
+        self, roster: Roster, block: Block, first: int, intake: Intake, totals: Array
+    ) -> tuple[Roster, Array]:
+        """Fill in `totals`. Returns the roster after the block, and the flows during it."""
+        reducer = _Lagging(roster, self._clip, intake, block.steps)
+        total = block.accepted(block.reduce(reducer), first)
+        absent = [roster.known.ids[row] for row in np.flatnonzero(~total.met).tolist()]
+        reducer.add(total, Tile(absent, 0, np.zeros((len(absent), self._shape[0], 0))))
+        before = np.zeros(PLACES)
+        before[WARMING] = np.count_nonzero(roster.known.ages > 0)
+        present = sizes_after(before, total.flows)[:, [WARMING, CONTRIBUTING]].sum(axis=1)
+        if present.max() > self._most:  # The sums are exact for no more.
+            raise ValueError(
+                f"{block.name} has {present.max():.0f} participants at one step, which is "
+                f"more than max_count={self._most}; raise that in the query"
+            )
+        totals[...] = total.totals
+        return Roster(total.parts), total.flows
+
+    def saved(self, roster: Roster) -> Any:
+        return encode(roster.known)
+
+    def resumed(self, saved: Any) -> Roster:
+        ids, ages, recent, residuals = decode(Participants, saved)
+        if len(set(ids)) != len(ids) or ages.shape != (len(ids),):
+            raise ValueError("its participants and their ages do not fit together")
+        shape = len(ids), *self._shape
+        ages = ages.astype(np.int64).clip(_FORGOTTEN, self._shape[1] + 1)
+        residuals = None if residuals is None else residuals.reshape(shape)
+        return Roster([Participants(ids, ages, recent.reshape(shape), residuals)])
+
+
+class _LaggedTotal(NamedTuple):
+    """`met` marks the rows of the roster that the block had, and `parts` make the next roster."""
+
+    totals: Array
+    flows: Array
+    met: NDArray[np.bool_]
+    parts: list[Participants]
+
+
+class _Lagging(NamedTuple):
+    """A `Reducer` that sums lagged readings over `steps` steps."""
+
+    roster: Roster
+    clip: Array
+    intake: Intake
+    steps: int
+
+    def start(self) -> _LaggedTotal:
+        rows, signals, lags = self.roster.known.recent.shape
+        totals = np.zeros((2, (lags + 1) * signals, self.steps))
+        flows = np.zeros((self.steps, PLACES, PLACES))
+        return _LaggedTotal(totals, flows, np.zeros(rows, bool), [])
+
+    def add(self, total: _LaggedTotal, tile: Tile) -> Fault | None:
+        if (infinite := np.isinf(tile.values)).any():
+            return first_fault(INFINITE, infinite)
+        now, form = self._recalled(tile, total.met), kernels("core.presence").form_lagged
+        count, signals, span = tile.values.shape
+        lagged, residuals = np.empty((count, len(total.totals[0]), span)), None
+        if now.residuals is not None:
+            # They take the same way as the readings, but are not clipped and move no one.
+            own = np.where(np.isnan(tile.values), np.nan, residuals_of(tile))
+            residuals, unclipped = np.empty(lagged.shape), open_range(signals)
+            ages, flows = now.ages.copy(), total.flows.copy()
+            form(own, tile.first, unclipped, ages, now.residuals, residuals, flows)
+        form(tile.values, tile.first, self.clip, now.ages, now.recent, lagged, total.flows)
+        total.parts.append(now)
+        if not lagged.size:
+            return None
+        part = total.totals if span == self.steps else np.zeros((2, *lagged.shape[1:]))
+        if fault := add_values(lagged, residuals, self.intake, part):
+            lag, signal = divmod(fault.signal, signals)
+            return fault._replace(signal=signal, step=max(fault.step - lag, 0))
+        if part is not total.totals:
+            during = np.s_[:, :, tile.first : tile.first + span]
+            self.intake.merge(total.totals[during], part)
+            total.totals[during] = part
+        return None
+
+    def _recalled(self, tile: Tile, met: NDArray[np.bool_]) -> Participants:
+        """A copy of what the roster knows of the tile's participants, whom this marks as `met`."""
+        known, ids = self.roster.known, tile.ids
+        ages, recent = np.full(len(ids), _FORGOTTEN), np.zeros((len(ids), *known.recent.shape[1:]))
+        residuals = None if tile.residuals is known.residuals is None else recent.copy()
+        if known.ids:
+            rows = np.array([self.roster.rows.get(participant_key(id), -1) for id in ids], int)
+            back, rows = rows >= 0, rows[rows >= 0]
+            ages[back], recent[back], met[rows] = known.ages[rows], known.recent[rows], True
+            if residuals is not None and known.residuals is not None:
+                residuals[back] = known.residuals[rows]
+        return Participants(ids, ages, recent, residuals)  # type: ignore[arg-type]
+
+    def merge(self, part: _LaggedTotal, total: _LaggedTotal) -> None:
+        self.intake.merge(part.totals, total.totals)
+        total.flows[:] += part.flows
+        total.met[:] |= part.met
+        total.parts.extend(part.parts)

@@ -1,0 +1,105 @@
+"""The gates and postfilters of state queries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.certificate import Source
+from ..core.checks import Array
+from ..core.contributions.owners import one_owner
+from ..core.contributions.presence import LaggedReadings, on_lagged_readings
+from ..core.devices import DevicesGate
+from ..core.errors import DesignError
+from ..core.gate import Gate
+from ..core.sums.prefilters import used_rows
+from ..core.systems import Matrices, static
+from ..estimation.fixed import FixedPostfilter
+from ..estimation.kalman import KalmanPostfilter
+from ..estimation.postfilter import Postfilter
+from ..estimation.turnover import Cohort, TurnoverPostfilter, as_newcomer, cohort_of
+from ..linear.increments import cancelling_taps
+from ..linear.models import Plant, filtered, total_of, with_measurement_noise
+from .base import Plan
+
+
+def linear_postfilter(plan: Plan, gate: Gate) -> Postfilter:
+    """For fixed presence. Public outputs become further rows of the channel, with no noise."""
+    queries, known = plan.queries, _known_inputs(plan.queries)
+    plants = [total_of(query.plant, query.count, known) for query in queries]
+    before, after = list(plan.prefilters), plan.postfilter
+    if exact := sum(len(query.public) for query in queries):
+        row = gate.width
+        for index, query in enumerate(queries):
+            A, B, C, D = before[index]
+            C, D = (np.pad(matrix, [(0, exact), (0, 0)]) for matrix in (C, D))
+            D[row + np.arange(len(query.public)), list(query.public)] = 1
+            before[index], row = Matrices(A, B, C, D), row + len(query.public)
+        if not isinstance(after, str):
+            unread = [(0, 0), (0, gate.width + exact - after.D.shape[1])]
+            after = after._replace(B=np.pad(after.B, unread), D=np.pad(after.D, unread))
+    levels = np.pad(gate.noise_levels, (0, exact))
+    if not isinstance(after, str):
+        return FixedPostfilter(plants, before, after, levels, plan.horizon)
+    gaps = any(query.owners is not None for query in queries)
+    return KalmanPostfilter(plants, before, levels, after == "predictor", gaps)
+
+
+def require_kalman(plan: Plan) -> None:
+    if not isinstance(plan.postfilter, str):
+        raise DesignError(
+            'presence="varying" needs prefilters without states and a Kalman postfilter, which '
+            "follows who is there; use dpc.two_stage or dpc.input_perturbation"
+        )
+
+
+def lagged_source(query: Any, prefilter: Matrices) -> Source:
+    """For varying presence: the `prefilter` acts on each participant's increments."""
+    contribution = LaggedReadings(query.adjacency, len(query.taps) - 1, query.max_count)
+    return Source(on_lagged_readings(prefilter.D, query.taps), contribution)
+
+
+def devices_gate(plan: Plan) -> Gate:
+    """Increments are formed after the devices' noise, most of which then cancels over each stay."""
+    pairs = list(zip(plan.queries, plan.prefilters, strict=True))
+    sources = [Source(prefilter, one_owner(query.adjacency)) for query, prefilter in pairs]
+    taps = [cancelling_taps(_as_sent(*pair).model) for pair in pairs]
+    most = [query.max_count for query in plan.queries]
+    return DevicesGate(sources, plan.budget, plan.horizon, taps, most)
+
+
+def turnover_postfilter(plan: Plan, gate: Gate) -> Postfilter:
+    """For varying presence."""
+    cohorts, levels = _cohorts(plan, gate)
+    known, is_mean = _known_inputs(plan.queries), plan.queries[0].statistic == "mean"
+    return TurnoverPostfilter(cohorts, levels, known, is_mean, plan.postfilter == "predictor")
+
+
+def _cohorts(plan: Plan, gate: Gate) -> tuple[list[Cohort], Array]:
+    """Each query's participants as the channel shows them, and the noise that is added after."""
+    pairs = list(zip(plan.queries, plan.prefilters, strict=True))
+    if not isinstance(gate, DevicesGate):
+        cohorts = [cohort_of(_newcomer(q), q.taps, prefilter.D, q.count) for q, prefilter in pairs]
+        return cohorts, gate.noise_levels
+    cohorts, width = [], gate.aggregation.width
+    for pair, device, receiver in zip(pairs, gate.devices, gate.aggregation.receivers, strict=True):
+        sent = _as_sent(*pair)
+        noisy, place = (
+            with_measurement_noise(sent, device.noise_levels),
+            np.eye(width)[:, receiver.rows],
+        )
+        cohorts.append(cohort_of(noisy, cancelling_taps(sent.model), place, pair[0].count))
+    return cohorts, np.zeros(width)
+
+
+def _newcomer(query: Any) -> Plant:
+    return as_newcomer(query._tracked, query.adjacency.bound)
+
+
+def _as_sent(query: Any, prefilter: Matrices) -> Plant:
+    """A newcomer, measured as their device sends it but without its noise."""
+    return filtered(_newcomer(query), static(prefilter.D[used_rows(prefilter)]))
+
+
+def _known_inputs(queries: Sequence[Any]) -> int:
+    return max(len(query.known_inputs) for query in queries)
