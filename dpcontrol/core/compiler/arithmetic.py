@@ -23,7 +23,7 @@ def power(base: Any, exponent: Any) -> Any:
         if np.ndim(exponent) == 0 and exponent in (2, 0.5):
             return base * base if exponent == 2 else np.sqrt(base)
         return _pow(base, exponent)
-    result, remaining = 1, abs(exponent)
+    result, remaining = 1, abs(int(exponent))
     while remaining:
         if remaining & 1:
             result = result * base
