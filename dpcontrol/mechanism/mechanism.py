@@ -266,7 +266,7 @@ class Mechanism(Immutable, PrivacyCurve):
             The time stamps, the released outputs and their standard errors ``std``. It holds only
             public values and values that have passed through the noise.
         """
-        stream = Stream(self._pipeline, RandomBits.from_argument(rng), missing)
+        stream = Stream(self._pipeline, RandomBits.from_argument(rng), missing, live=False)
         return stream.release(
             data, inputs=inputs, id=id, time=time, value=value, timepts=timepts, group=group
         )

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..core.certificate import require_within_horizon
 from ..core.checks import Array, whole
+from ..core.compiler import go_live
 from ..core.noise.bits import RandomBits
 from ..core.noise.integers import Words
 from ..core.process import ProcessLock
@@ -50,6 +51,7 @@ class Server:
         self._lock = ProcessLock(ValueError, _FORKED)
         self._path = None if resume is None else Path(resume).resolve()
         self._steps = self._recorded = 0 if resume is None else self._steps_in(resume)
+        go_live(self)
 
     @property
     def steps(self) -> int:

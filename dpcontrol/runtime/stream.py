@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array
+from ..core.compiler import go_live
 from ..core.errors import ModelWarning
 from ..core.evidence import Evidence
 from ..core.gate import Batch, GateState
@@ -53,8 +54,15 @@ class Stream:
     """
 
     def __init__(
-        self, pipeline: Pipeline, bits: RandomBits, missing: Any, resume: FilePath | None = None
+        self,
+        pipeline: Pipeline,
+        bits: RandomBits,
+        missing: Any,
+        resume: FilePath | None = None,
+        *,
+        live: bool = True,
     ) -> None:
+        """A stream that is not `live` serves one batch, so it may wait for the compiler."""
         self._fills = fill_values(missing, pipeline.schemas)
         if pipeline.gaps_are_absences:
             self._fills = fill_values(0, pipeline.schemas)
@@ -72,6 +80,8 @@ class Stream:
             if generator is not None:
                 # A seeded run goes on as it would have, and warns again.
                 self._bits = RandomBits.from_argument(generator)
+        if live:
+            go_live(self)
 
     @property
     def steps(self) -> int:

@@ -97,7 +97,9 @@ def test_both_forms_of_every_kernel_agree_on_real_jobs(car, budget, monkeypatch)
         monkeypatch.setattr(one, "_run", comparing(one))
     for mechanism, readings, options in [*model_jobs(car, budget), *series_jobs(budget)]:
         calls.clear()
-        mechanism.release(readings, rng=0, **options)
+        released = mechanism.release(readings, rng=0, **options)
+        if not isinstance(mechanism.queries[0], dpc.FilterQuery):
+            mechanism.smooth(released)
         calls.clear()
         stream = mechanism.stream(rng=0)
         for step in range(readings.shape[-1]):
@@ -109,9 +111,7 @@ def test_both_forms_of_every_kernel_agree_on_real_jobs(car, budget, monkeypatch)
 def test_no_reading_sways_whether_a_kernel_is_compiled():
     """Only what follows the noise may be timed."""
     timed = [one.name for one in every_kernel() if one.microseconds is None]
-    assert [
-        name for name in timed if name.startswith(("dpcontrol.core.sums", "dpcontrol.core.noise"))
-    ] == []
+    assert [name for name in timed if not name.startswith("dpcontrol.estimation.")] == []
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 7), (300, 2, 1), (11, 2, 9), (263, 1, 20)])
@@ -137,6 +137,29 @@ def test_prefilters_of_awkward_totals(lanes, steps):
             *(rng.integers(0, 3, (lanes, 2)), draw(rng, 2, 2, LANES)),
             *(draw(rng, lanes, 2, 1, steps), draw(rng, 2, 3, steps)),
         )
+
+
+@pytest.mark.parametrize("steps", [1, 20])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_series_of_awkward_readings(steps, grouped):
+    rng = np.random.default_rng(0)
+    groups = rng.integers(-1, 4, (270, steps) if grouped else (0, 0))
+    run_both(
+        kernels("core.groups").add_sent,
+        *(awkward(rng, 270, steps), groups, np.array([-1.0, 2.0, 0.5, 0.3]), 2, 1),
+        *(1.5 * 2.0**45, 6.0, np.zeros((2, 6, steps + 1)), np.zeros(steps + 1)),
+    )
+
+
+@pytest.mark.parametrize("steps", [1, 20])
+def test_presence_with_awkward_readings(steps):
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((50, 2, steps)) < 0.9, awkward(rng, 50, 2, steps), np.nan)
+    run_both(
+        kernels("core.presence").form_lagged,
+        *(values, 1, np.array([[-1, -np.inf], [1, 0.0]]), rng.integers(-3, 4, 50)),
+        *(awkward(rng, 50, 2, 2), np.zeros((50, 6, steps)), np.zeros((steps + 2, 4, 4))),
+    )
 
 
 def test_noise_on_awkward_values_and_words():

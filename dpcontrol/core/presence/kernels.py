@@ -10,7 +10,8 @@ from numba import types
 from numpy.typing import NDArray
 
 from ..checks import Array
-from ..compiler.jit import floats, inline, kernel
+from ..compiler.jit import each, floats, inline, kernel, where
+from ..sums.kernels import clip_to
 from .places import AWAY, CONTRIBUTING, OUTSIDE, REMEMBERED, WARMING
 
 
@@ -43,11 +44,11 @@ def _absent(age: int, lags: int, flows: Array, first: int, last: int) -> int:
 
 @numba.njit
 def _find_present(readings: Array, present: NDArray[np.bool_]) -> None:
-    for step in range(len(present)):
+    for step in each(len(present)):
         present[step] = True
     for signal in range(len(readings)):
         own = readings[signal]
-        for step in range(len(present)):
+        for step in each(len(present)):
             present[step] &= own[step] == own[step]
 
 
@@ -66,19 +67,27 @@ def _find_ends(present: NDArray[np.bool_], ends: NDArray[np.int64]) -> np.int64:
 
 @numba.njit
 def _clip(readings: Array, low: float, high: float, clipped: Array) -> None:
-    for step in range(len(readings)):
+    for step in each(len(readings)):
         value = readings[step]
-        clipped[step] = min(max(value, low), high) if value == value else 0.0
+        clipped[step] = where(value == value, clip_to(value, low, high), 0.0)
 
 
 @numba.njit
 def _keep(history: Array, kept: NDArray[np.bool_], lagged: Array) -> None:
-    for step in range(len(lagged)):
+    for step in each(len(lagged)):
         value = history[step]
-        lagged[step] = value if kept[step] else 0.0
+        lagged[step] = where(kept[step], value, 0.0)
 
 
-@kernel(floats(3, True), types.int64, floats(2, True), types.int64[::1], *[floats(3)] * 3)
+def _time_to_form(values: Array, *others: Array) -> float:
+    participants, lagged_signals, span = others[-2].shape
+    return participants * (10 + 5 * lagged_signals + 0.5 * span)
+
+
+@kernel(
+    floats(3, True), types.int64, floats(2, True), types.int64[::1], *[floats(3)] * 3,
+    microseconds=_time_to_form,
+)  # fmt: skip
 def form_lagged(
     values: Array,
     first: int,

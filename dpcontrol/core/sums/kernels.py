@@ -14,7 +14,7 @@ from ..compiler import LANES
 from ..compiler.jit import add_up, each, floats, inline, integers, kernel
 from ..compiler.lanes import fma, gather, load, scatter, store, zeros
 
-_BETWEEN_CARRIES = 256  # Participants. The low totals have room for so many; see `rounding.py`.
+BETWEEN_CARRIES = 256  # Participants. The low totals have room for so many; see `rounding.py`.
 _ROWS_AT_ONCE = 8
 _FEW_STEPS = 8  # In a shorter block, such as one step of a stream, the inner loop is over the rows.
 _TILE = 504  # Steps filtered before their outputs are added to the channel.
@@ -32,7 +32,13 @@ def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _split(value: float, coarse: float, fine: float) -> tuple[float, float]:
+def clip_to(value: float, floor: float, ceiling: float) -> float:
+    """How every kernel clips a reading. NaN stays NaN."""
+    return min(max(value, floor), ceiling)
+
+
+@inline
+def split_on_grids(value: float, coarse: float, fine: float) -> tuple[float, float]:
     """Round to the fine grid, as a multiple of the coarse grid and the rest.
 
     Adding and subtracting 1.5 * 2^52 grid steps rounds to that grid.
@@ -58,7 +64,9 @@ def _add_rows(
             for offset in range(_ROWS_AT_ONCE):
                 value = readings[row + offset, signal, step]
                 lowest, highest = min(lowest, value), max(highest, value)
-                parts = _split(min(max(value, floor), ceiling) if clips else value, coarse, fine)
+                parts = split_on_grids(
+                    clip_to(value, floor, ceiling) if clips else value, coarse, fine
+                )
                 high_sum, low_sum = high_sum + parts[0], low_sum + parts[1]
             high[step], low[step] = high_sum, low_sum
             refused = add_up(refused, (lowest < least) | (highest > most) | (high_sum != high_sum))
@@ -69,7 +77,7 @@ def _add_rows(
 def _intake(value: Any, rule: Rule) -> tuple[Any, Any, Any]:
     """A reading's two parts after clipping, and whether it is refused."""
     floor, ceiling, least, most, coarse, fine = rule
-    high, low = _split(min(max(value, floor), ceiling), coarse, fine)
+    high, low = split_on_grids(clip_to(value, floor, ceiling), coarse, fine)
     return high, low, (value < least) | (value > most) | (value != value)
 
 
@@ -86,7 +94,7 @@ def carry(totals: Array, grids: Array) -> None:
 
 def _time_to_add(readings: Array, *_: Array) -> float:
     participants, signals, steps = readings.shape
-    loops = participants if steps >= _FEW_STEPS else steps * (1 + participants / _BETWEEN_CARRIES)
+    loops = participants if steps >= _FEW_STEPS else steps * (1 + participants / BETWEEN_CARRIES)
     return 20 * loops * signals + 0.02 * readings.size
 
 
@@ -103,8 +111,8 @@ def add_readings(readings: Array, ranges: Array, grids: Array, totals: Array) ->
     """
     participants, signals, steps = readings.shape
     refused = 0
-    for first in range(0, participants, _BETWEEN_CARRIES):
-        last = min(first + _BETWEEN_CARRIES, participants)
+    for first in range(0, participants, BETWEEN_CARRIES):
+        last = min(first + BETWEEN_CARRIES, participants)
         for signal in range(signals):
             limits, grid = ranges[signal], grids[signal]
             rule = limits[0], limits[1], limits[2], limits[3], grid[0], grid[1]
