@@ -31,6 +31,14 @@ STREAMS = {
         "dpc.StateQuery(CAR, [[0, 1]], private=[0], bound=100, count=200, presence='varying')"
     ),
     "a series": _STREAM.format("dpc.SeriesQuery('15min', clip=(0, 1), window=4, seasons=['1D'])"),
+    "a device": "device = dpc.design(traffic(), budget, trusted=False).device()\n"
+    "step = lambda: device.step(y[0])",
+    "two servers and their aggregator": """
+mechanism = dpc.design(traffic(1, clip=(0, 1)), budget, trusted=False, servers=2)
+device, aggregator = mechanism.device(), mechanism.aggregator()
+servers = mechanism.server(0), mechanism.server(1)
+step = lambda: aggregator.step([s.step([share]) for s, share in zip(servers, device.step(y[0]))])
+""",
 }
 
 
