@@ -18,7 +18,7 @@ from .core.noise.gaussian import gaussian_mechanism
 from .linear.sampling import discretize
 from .mechanism import Mechanism, load
 from .mechanism.accountant import Accountant
-from .queries import FilterQuery, NonlinearQuery, SeriesQuery, StateQuery
+from .queries import FilterQuery, NonlinearQuery, NonlinearStateQuery, SeriesQuery, StateQuery
 from .synthesis.design import design
 from .synthesis.h2hinf import h2hinf_synthesis
 from .synthesis.lqg import private_lqg
@@ -36,6 +36,7 @@ __all__ = [
     "Mechanism",
     "ModelWarning",
     "NonlinearQuery",
+    "NonlinearStateQuery",
     "NotPrivateWarning",
     "SeriesQuery",
     "StateQuery",

@@ -13,11 +13,13 @@ from ..core.noise.bits import Seed, generator_from
 from ..data.inputs import read_inputs
 from ..data.responses import response
 from ..estimation.sparse import SparseSystem
+from ..estimation.unscented import drawn_run
 from ..linear.turnover import STAY
 from ..progress import Progress
 from ..queries import (
     FilterQuery,
     NonlinearQuery,
+    NonlinearStateQuery,
     Queries,
     SeriesQuery,
     StateQuery,
@@ -43,7 +45,8 @@ def simulate(
     """Simulate all participants of some queries.
 
     A `StateQuery` follows its model, from its initial state and covariance. Without them, its
-    stable modes are stationary and the others start at zero. Other queries have no model, so their
+    stable modes are stationary and the others start at zero. The participants of a
+    `NonlinearStateQuery` read equal shares of its output. Other queries have no model, so their
     readings are unit white noise.
 
     Parameters
@@ -88,6 +91,8 @@ def simulate(
     with Progress("simulate"):
         if isinstance(listed[0], StateQuery):
             drawn = draw_models(listed, drive, stay, generator)
+        elif isinstance(listed[0], NonlinearStateQuery):
+            drawn = [_in_equal_shares(listed[0], drive, generator)]
         else:
             drawn = [_white_noise(query, steps, timebase_of(listed), generator) for query in listed]
     readings = [
@@ -119,6 +124,13 @@ def _require_size(queries: Sequence[Any], steps: int, stay: float) -> None:
             f"{MOST_SIMULATED:.3g}; lower count or steps. Designs and predicted errors need no "
             "simulation, and take any count"
         )
+
+
+def _in_equal_shares(
+    query: NonlinearStateQuery, inputs: Array, generator: np.random.Generator
+) -> Drawn:
+    total, wanted = drawn_run(query._model, inputs, generator)
+    return Drawn(np.tile(total / query.count, (query.count, 1, 1)), wanted, query.count)
 
 
 def _white_noise(

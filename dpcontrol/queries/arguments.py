@@ -80,18 +80,20 @@ def checked_L(L: Any, states: int) -> Array:
     return matrix
 
 
-def checked_covariance(covariance: Any, states: int) -> Array | None:
+def checked_covariance(
+    covariance: Any, size: int, name: str = "initial_covariance", what: str = "states"
+) -> Any:
+    """From a matrix, its diagonal or one variance, for the `size` signals of sys called `what`."""
     if covariance is None:
         return None
-    matrix = finite_array("initial_covariance", covariance)
-    if matrix.shape not in ((), (states,), (states, states)):
-        raise ValueError(
-            f"initial_covariance has shape {matrix.shape}, but sys has {states} states"
-        )
-    matrix = matrix if matrix.ndim == 2 else np.eye(states) * matrix
-    tolerance = math.sqrt(np.finfo(float).eps) * np.abs(matrix).max()
-    if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
-        raise ValueError("initial_covariance must be symmetric and positive semidefinite")
+    matrix = finite_array(name, covariance)
+    if matrix.shape not in ((), (size,), (size, size)):
+        raise ValueError(f"{name} has shape {matrix.shape}, but sys has {size} {what}")
+    matrix = matrix if matrix.ndim == 2 else np.eye(size) * matrix
+    tolerance = math.sqrt(np.finfo(float).eps) * np.abs(matrix).max(initial=0)
+    is_symmetric = (np.abs(matrix - matrix.T) <= tolerance).all()
+    if not is_symmetric or (np.linalg.eigvalsh(matrix) < -tolerance).any():
+        raise ValueError(f"{name} must be symmetric and positive semidefinite")
     return frozen((matrix + matrix.T) / 2)
 
 

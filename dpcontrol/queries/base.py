@@ -69,6 +69,7 @@ class Query:
     _kind: ClassVar[str]  # The name of the class in a saved design.
     _family: ClassVar[str] = "filter"  # Only queries of one family can be summed.
     _holds_code = False  # If so, a design cannot be saved.
+    _filters_after_noise = False  # If so, the designers take its own `_prefilter`.
     _gaps_are_absences = False
     _needs_everyone = False  # Whether each participant must be in every table, even if absent.
     _input_labels: tuple[str, ...] = ()  # The known inputs.

@@ -83,6 +83,7 @@ class SeriesQuery(Query, Immutable):
     window: int | None
     _span: float | None
     _kind = _family = "series"
+    _filters_after_noise = True
     bound: float | None  # type: ignore[assignment]
     count: int | None  # type: ignore[assignment]
     signal_labels = ("value",)

@@ -166,8 +166,8 @@ class Contest:
         queries, first = self._queries, self._queries[0]
         if (self._servers or not self._trusted) and name != _INPUT:
             return "" if self._servers and name == _TWO_STAGE else "needs a trusted aggregator"
-        if name == _OUTPUT and isinstance(first, SeriesQuery):
-            return "is the same as two-stage for a SeriesQuery"
+        if name == _OUTPUT and first._filters_after_noise:
+            return f"is the same as two-stage for a {type(first).__name__}"
         if name == _ZERO_FORCING and not all(
             isinstance(query, FilterQuery) and query.norm == 1 for query in queries
         ):
@@ -212,7 +212,7 @@ class Contest:
             return True
         if self._found(_INPUT) and self.has_one_sender():
             return False
-        if isinstance(self._queries[0], SeriesQuery):
+        if self._queries[0]._filters_after_noise:
             return False
         if name == _INPUT:
             return not self._sharing_the_noise_pays()

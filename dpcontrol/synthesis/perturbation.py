@@ -14,10 +14,10 @@ from ..linear.conditioning import conditioned
 from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import Queries, Query, SeriesQuery, StateQuery, as_queries
+from ..queries import Queries, Query, StateQuery, as_queries
 from ..queries.lists import SystemQuery, presence_varies
 from .floors import least_output_noise, parts_of
-from .series import series_mechanism
+from .plain_sum import plain_sum
 
 
 def input_perturbation(
@@ -58,8 +58,8 @@ def input_perturbation(
     compensate, predictor = flag("compensate", compensate), checked_predictor(predictor, listed)
     is_model = isinstance(listed[0], StateQuery)
     name = "input perturbation" + (", filter unchanged" if is_model and not compensate else "")
-    if isinstance(listed[0], SeriesQuery):
-        return series_mechanism(queries, budget, name, horizon, local=True)
+    if listed[0]._filters_after_noise:
+        return plain_sum(queries, budget, name, horizon, local=True)
     with Progress(name):
         scales = _signal_scales(listed)
         together = np.concatenate(scales)
@@ -117,8 +117,8 @@ def output_perturbation(
     """
     listed = as_queries(queries)
     predictor = checked_predictor(predictor, listed)
-    if isinstance(listed[0], SeriesQuery):
-        return series_mechanism(queries, budget, "output perturbation", horizon)
+    if listed[0]._filters_after_noise:
+        return plain_sum(queries, budget, "output perturbation", horizon)
     require_fixed_presence(listed, "output perturbation")
     with Progress("output perturbation"):
         prefilters = [_own_filter(query, predictor) for query in listed]

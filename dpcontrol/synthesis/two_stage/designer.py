@@ -13,10 +13,10 @@ from ...core.errors import DesignError
 from ...core.shares import checked_servers
 from ...mechanism import Mechanism
 from ...progress import Progress
-from ...queries import Queries, SeriesQuery, StateQuery, as_queries
+from ...queries import Queries, StateQuery, as_queries
 from ...queries.lists import presence_varies
 from ..perturbation import checked_predictor, input_perturbation
-from ..series import series_mechanism
+from ..plain_sum import plain_sum
 from ..solvers import choose_solver
 from . import filters, states
 from .problem import Design, StaticProposal
@@ -90,8 +90,8 @@ def two_stage(
         choose_solver(solver)
     if servers is not None:
         multiplier *= math.sqrt(checked_servers(servers))
-    if isinstance(listed[0], SeriesQuery):
-        return series_mechanism(queries, budget, "two-stage", horizon, servers=servers)
+    if listed[0]._filters_after_noise:
+        return plain_sum(queries, budget, "two-stage", horizon, servers=servers)
     if isinstance(listed[0], StateQuery):
         propose = partial(states.propose, predictor=predictor)
     else:

@@ -1,11 +1,11 @@
-"""A `SeriesQuery` has nothing to design: it is summed, noise is added, and the rest is learned."""
+"""For a query that does all its filtering after the noise, there is nothing to design."""
 
 from ..core.budget import Budget, checked_budget
 from ..mechanism import Mechanism
-from ..queries import Queries, SeriesQuery, as_queries
+from ..queries import Queries, as_queries
 
 
-def series_mechanism(
+def plain_sum(
     queries: Queries,
     budget: Budget,
     name: str,
@@ -14,8 +14,7 @@ def series_mechanism(
     local: bool = False,
     servers: int | None = None,
 ) -> Mechanism:
-    query: SeriesQuery = as_queries(queries)[0]
-    prefilter = query._prefilter(checked_budget(budget).pure)
+    prefilter = as_queries(queries)[0]._prefilter(checked_budget(budget).pure)
     return Mechanism(
         queries, budget, prefilter, local=local, horizon=horizon, servers=servers, name=name
     )
