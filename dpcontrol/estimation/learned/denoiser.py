@@ -8,6 +8,7 @@ import numpy as np
 from ...core.checks import Array
 from . import guard, lags
 from .bank import BankMemory, TrendBank
+from .faint import FaintFilter, FaintMemory, Scale
 from .lags import LagMemory
 from .observations import (
     Denoised,
@@ -36,6 +37,7 @@ class DenoiserMemory(NamedTuple):
     bridge: Array  # The level that stands in for very noisy values.
     common: Array  # The last value of `Borrowed.rest`.
     followed: Array  # The sum of its changes, each times the loading.
+    faint: FaintMemory | None
 
 
 class Borrowed(NamedTuple):
@@ -44,21 +46,28 @@ class Borrowed(NamedTuple):
     shape: Array
     rest: Array
     loading: Array
+    variance: Array  # Of the error of ``shape + rest``.
 
 
 class Denoiser:
-    """Learns each row apart. `vague` is the variance of a first value, before it is seen."""
+    """Learns each row apart. `vague` is the variance of a first value, before it is seen.
+
+    Rows are `shared` if they borrow from others. A `faint` filter is the last stage, if any.
+    """
 
     def __init__(
-        self, seasons: Sequence[Season], *, vague: float, heavy_tails: bool, shared: bool
+        self, seasons: Sequence[Season], vague: float, heavy_tails: bool, *, shared: bool, faint: FaintFilter | None
     ) -> None:
         self.seasons, self._heavy_tails = seasons, heavy_tails
         self._bank = TrendBank(seasons[-1].period if seasons else None, shared, vague)
+        self._faint = faint
 
     def start(self, rows: int) -> DenoiserMemory:
         seasons = tuple(season.start(rows) for season in self.seasons)
         stages = self._bank.start(rows), lags.start(rows), guard.start(rows)
-        return DenoiserMemory(seasons, *stages, np.zeros((3, rows)), *np.zeros((3, rows)))
+        trough, (bridge, common, followed) = np.zeros((2, 3, rows))
+        faint = self._faint and self._faint.start(rows)
+        return DenoiserMemory(seasons, *stages, trough, bridge, common, followed, faint)
 
     def run(
         self,
@@ -76,7 +85,10 @@ class Denoiser:
         rest = seen.less(shape)
         prediction = self._predict(memory, timeline.before.measured, rest, shape, borrowed)
         prediction = lags.run(memory.lags, rest, prediction)
-        return guard.run(memory.guard, rest, prediction, self._heavy_tails)[0], shape
+        found, density = guard.run(memory.guard, rest, prediction, self._heavy_tails)
+        if self._faint and memory.faint:
+            found = self._faint.run(memory.faint, timeline, seen, _scale(borrowed), found, density)
+        return found, shape
 
     def smooth(
         self,
@@ -92,10 +104,18 @@ class Denoiser:
             shape += season.both_ways(own, timeline, values - shape, noise)
         rest, blank = seen.less(shape), self.start(len(shape))
         ahead = self._predict(memory, timeline.before.measured, rest, shape, borrowed)
-        borrowed = borrowed and Borrowed(*map(backward, borrowed))
-        back = self._predict(blank, 0, rest.reversed(), backward(shape), borrowed)
+        turned = borrowed and Borrowed(*map(backward, borrowed))
+        back = self._predict(blank, 0, rest.reversed(), backward(shape), turned)
         prediction = lags.both_ways(memory.lags, rest, _fused(ahead, back.reversed()))
-        return guard.both_ways(memory.guard, rest, prediction, self._heavy_tails), shape
+        found = guard.both_ways(memory.guard.copy(), rest, prediction, self._heavy_tails)
+        if self._faint and memory.faint:
+            densities = (
+                guard.run(memory.guard, rest, ahead, self._heavy_tails)[1],
+                guard.run(blank.guard, rest.reversed(), back, self._heavy_tails)[1],
+            )
+            scale = _scale(borrowed)
+            found = self._faint.both_ways(memory.faint, timeline, seen, scale, found, densities)
+        return found, shape
 
     def _predict(
         self,
@@ -131,6 +151,10 @@ def bridged(seen: Observations, level: Array) -> tuple[Array, Array]:
 
 def _borrowed_shape(seen: Observations, borrowed: Borrowed | None) -> Array:
     return np.zeros(seen.values.shape) if borrowed is None else borrowed.loading * borrowed.shape
+
+
+def _scale(borrowed: Borrowed | None) -> Scale | None:
+    return borrowed and Scale(borrowed.shape + borrowed.rest, borrowed.variance)
 
 
 def _fused(one: Expectation, other: Expectation) -> Expectation:

@@ -58,6 +58,8 @@ class LearnedPostfilter(Postfilter):
         The public range of the outputs.
     heavy_tails : bool
         Whether the noise is nearer to Laplace than to Gaussian.
+    total : bool
+        Whether a last row holds the sum of all groups. It is no output.
     """
 
     State = LearnedState
@@ -73,17 +75,28 @@ class LearnedPostfilter(Postfilter):
         scale: float = 1.0,
         limits: tuple[float, float] = (-math.inf, math.inf),
         heavy_tails: bool = False,
+        total: bool = False,
     ) -> None:
         levels = np.array([[positive("each of levels", each)] for each in np.ravel(levels)])
         self._gains = np.reshape(gains, (-1, 1))
         self._noise = levels / self._gains
         self._seasons = distinct_seasons([positive("each season", each) for each in seasons], dt)
         self._dt, self._scale, self._limits = dt, positive("scale", scale), limits
-        self._outputs = len(levels) // (1 if ratio is None else 2)
-        self.mse = float(np.sum((self._noise[:: 1 if ratio is None else 2] * scale) ** 2))
+        self._outputs = (len(levels) - total) // (1 if ratio is None else 2)
         # With a ratio, the totals are the numbers present.
-        self._rows = slice(None) if ratio is None else slice(1, None, 2)
-        self._totals = Panel(self._outputs, self._seasons, totals=True, heavy_tails=heavy_tails)
+        self._rows = slice(self._outputs) if ratio is None else slice(1, None, 2)
+        sums = self._noise[self._rows] if ratio is None else self._noise[::2]
+        self.mse, self._has_total = float(np.sum((sums * scale) ** 2)), total
+        if total and (ratio is not None or self._outputs < 2 or np.ptp(sums)):
+            raise ValueError("a row for the total needs several sums with one level of noise")
+        self._totals = Panel(
+            self._outputs,
+            self._seasons,
+            totals=True,
+            heavy_tails=heavy_tails,
+            highest=limits[1] / (scale * sums.max()) if ratio is None and limits[0] == 0 and not np.ptp(sums) else None,
+            whole_noise=(self._noise[-1, 0] / sums.sum()) ** 2 if total else None,
+        )
         self._is_ratio = ratio is not None
         if ratio is not None:
             if len(levels) % 2:
@@ -134,8 +147,8 @@ class LearnedPostfilter(Postfilter):
         if not evidence.steps:
             return np.empty(evidence.channel.shape)
         found = self._pass(self._before(state, evidence), evidence)[0]
-        rows = [fit.innovations(seen) for seen, fit in reversed(found.panels)]
-        innovations = np.stack(rows, axis=1).reshape(evidence.channel.shape)
+        rows = [fit.innovations(seen, self._has_total) for seen, fit in reversed(found.panels)]
+        innovations = np.stack(rows, axis=1).reshape(-1, evidence.steps)
         innovations[:, found.timeline.lost | (found.timeline.measured <= 1)] = math.nan
         return innovations
 
@@ -155,7 +168,7 @@ class LearnedPostfilter(Postfilter):
         if not evidence.steps or (evidence.lost is not None and evidence.lost.all()):
             evidence = Evidence(np.zeros((len(self._noise), 1)), np.empty((0, 1)))
         found = self._pass(self.start(), evidence, smooth=self._is_ratio)[0]
-        scales = self._scale * self._noise[:, 0]
+        scales = self._scale * self._noise[self._rows, 0]
         if self._is_ratio:
             scales = np.full(self._outputs, self._half)
         with np.errstate(over="ignore", under="ignore"):
@@ -206,7 +219,8 @@ class LearnedPostfilter(Postfilter):
         values = (sums[self._rows] / noise).clip(-FARTHEST, FARTHEST)
         ones = np.ones(values.shape)
         seen = Observations(values, np.where(timeline.lost, math.inf, ones), ones)
-        fit = self._totals.fit(state.totals, timeline, seen, smooth)
+        whole = (sums[-1:] / noise.sum()).clip(-FARTHEST, FARTHEST) if self._has_total else None
+        fit = self._totals.fit(state.totals, timeline, seen, smooth, whole)
         totals, variance = sums[self._rows] - noise * fit.groups.correction, fit.groups.variance
         if state.means is None or state.precision is None:
             estimate = self._limited(self._scale * totals, self._scale * noise * np.sqrt(variance))

@@ -12,6 +12,8 @@ from .seasons import Season, SeasonMemory
 from .state import LearnedState
 from .timeline import Bookmark
 
+WAIT = 100  # The steps that the filter for faint series, which starts anew, sees before it votes.
+
 
 def migrated(fields: Any, blank: LearnedState, seasons: Sequence[Season]) -> LearnedState:
     """Fill `blank` from `fields`. What that version did not keep is worked out, or starts anew."""
@@ -61,6 +63,8 @@ class _Fields:
         memory.trough[1] = memory.trough[0]
         self._rows(f"{name}.lags.fit", memory.lags.fit, sources)
         self._rows(f"{name}.lags.past", memory.lags.past, sources, 1)
+        if memory.faint is not None and self._steps:
+            memory.faint.votes_from[:] = self._steps + WAIT
         for k, (season, own) in enumerate(zip(self._seasons, memory.seasons, strict=True)):
             self._season(f"{name}.season{k}", season, own, sources)
 

@@ -1,18 +1,19 @@
 """The compiled loops. They take one step at a time, so any split into blocks rounds alike."""
 
 from .bank import predict
+from .faint import choose, sift
 from .guard import weigh
 from .lags import regress
 from .running import running_low, running_mean, running_share
 from .seasons import follow, nearby
 
 __all__ = [
-    "follow",
+    "choose", "follow",
     "nearby",
     "predict",
     "regress",
     "running_low",
     "running_mean",
     "running_share",
-    "weigh",
+    "sift", "weigh",
 ]
