@@ -18,6 +18,7 @@ FIRST_AMPLITUDE = 0.1
 FIRST_LOADING = 0.3
 # The variance of the steps of the loading on other series, and its rise with a candidate's drift.
 LOADING_DRIFT = 1e-5, 0.02
+HORIZONS = np.array([2, 5, 12, 30, 75, 190, 480], dtype=np.int64)  # Of the trial forecasts.
 
 
 class TrendModel(NamedTuple):
@@ -34,7 +35,7 @@ class TrendModel(NamedTuple):
 
 
 def _candidates() -> list[TrendModel]:
-    """An even number, for the kernel. A finer grid gains nothing, as the bank mixes neighbours."""
+    """A finer grid gains nothing, as the bank mixes neighbours."""
     walks = [TrendModel(10.0**power) for power in range(-4, 2)]
     trends = [TrendModel(1e-6, 10.0**power, 1.0) for power in (-10, -7, -5)]
     trends += [
@@ -52,8 +53,11 @@ def _candidates() -> list[TrendModel]:
 
 
 class BankMemory(NamedTuple):
-    filters: Array  # Laid out as the kernel says.
-    calm: Array  # How far the innovations have lately been below their expected size.
+    """Each is laid out as the kernel says."""
+
+    filters: Array
+    scalars: Array
+    trials: Array
 
 
 class TrendBank:
@@ -80,11 +84,19 @@ class TrendBank:
             states.append((one, drift, FIRST_LOADING * one))
         self._dynamics = np.array(states).transpose(1, 0, 2).copy()
         self._kinds = np.array([table.prior / np.sum(table.prior), table.jumps])
+        ahead = np.arange(1, HORIZONS[-1] + 1)[:, None]
+        shares = one + 0 * ahead, np.cumsum(table.damping**ahead, axis=0), table.pole**ahead
+        self._reaches = np.stack(shares, axis=1)[HORIZONS - 1]
+        self._settled = int(min(2 * (period or 0), 1000))  # Until then the shape is unknown.
         self._seasonal = period is not None
 
     def start(self, rows: int) -> BankMemory:
         _, states, count = self._dynamics.shape
-        return BankMemory(np.zeros((rows, 2 + states * (states + 3) // 2, count)), np.zeros(rows))
+        return BankMemory(
+            np.zeros((rows, 2 + states * (states + 3) // 2, count)),
+            np.zeros((rows, 2)),
+            np.zeros((rows, 4, len(HORIZONS))),
+        )
 
     def run(
         self, memory: BankMemory, measured: int, seen: Observations, heights: Array, steps: Array
@@ -92,7 +104,15 @@ class TrendBank:
         """Predict each value from those before it, of which `memory` has `measured`. Updates it."""
         predictions = np.empty((3, *seen.values.shape))
         compiled().predict(
-            *(self._dynamics, self._kinds, self._seasonal, measured),
+            *(
+                self._dynamics,
+                self._kinds,
+                HORIZONS,
+                self._reaches,
+                self._settled,
+                self._seasonal,
+                measured,
+            ),
             *(*seen, heights, steps, *memory, predictions),
         )
         return Expectation(*predictions)

@@ -56,7 +56,13 @@ class Denoiser:
     """
 
     def __init__(
-        self, seasons: Sequence[Season], vague: float, heavy_tails: bool, *, shared: bool, faint: FaintFilter | None
+        self,
+        seasons: Sequence[Season],
+        vague: float,
+        heavy_tails: bool,
+        *,
+        shared: bool,
+        faint: FaintFilter | None,
     ) -> None:
         self.seasons, self._heavy_tails = seasons, heavy_tails
         self._bank = TrendBank(seasons[-1].period if seasons else None, shared, vague)
@@ -66,7 +72,7 @@ class Denoiser:
         seasons = tuple(season.start(rows) for season in self.seasons)
         stages = self._bank.start(rows), lags.start(rows), guard.start(rows)
         trough, (bridge, common, followed) = np.zeros((2, 3, rows))
-        faint = self._faint and self._faint.start(rows)
+        faint = self._faint.start(rows) if self._faint else None
         return DenoiserMemory(seasons, *stages, trough, bridge, common, followed, faint)
 
     def run(

@@ -88,7 +88,7 @@ class FaintFilter:
             prior = np.exp(-2 * (logs + 0.12) ** 2) + 0.2 * np.exp(-((logs + 1.3) ** 2) / 5)
         else:  # No size is more natural than another, unless a tight limit hints at one.
             hint = highest / 10 if highest < TIGHT else 0.0
-            prior = (GRID < min(4, max(highest, GRID[1]))) * (GRID / np.maximum(GRID, hint)) ** 0.7
+            prior = (min(4, max(highest, GRID[1])) > GRID) * (GRID / np.maximum(GRID, hint)) ** 0.7
         self._prior = prior / prior.sum()
 
     def start(self, rows: int) -> FaintMemory:

@@ -94,7 +94,9 @@ class Panel:
         faint = faint_pool = None
         if highest is not None:
             faint = FaintFilter("group" if rows > 1 else "alone", heavy_tails, highest)
-            faint_pool = FaintFilter("pool", heavy_pool, highest / rows / math.sqrt(whole_noise or 1 / rows))
+            faint_pool = FaintFilter(
+                "pool", heavy_pool, highest / rows / math.sqrt(whole_noise or 1 / rows)
+            )
         vague = math.inf if totals else UNIFORM
         self._pools = Denoiser(seasons, vague, heavy_pool, shared=False, faint=faint_pool)
         vague = OFFSET if rows > 1 and not totals else vague
@@ -136,12 +138,16 @@ class Panel:
 
         shared = loading * np.sqrt(borrowed.variance)
         if timeline.lost.any():  # With no value to check it, the guard misses the pool's error.
-            groups.variance[:] = np.where(timeline.lost, np.maximum(groups.variance, shared**2), groups.variance)
+            groups.variance[:] = np.where(
+                timeline.lost, np.maximum(groups.variance, shared**2), groups.variance
+            )
         shared *= np.maximum(1 - groups.variance / seen.noise, 0)
         fit = PanelFit(groups, Denoised(*(x[-1] for x in pools)), pooled.noise[-1], shared)
         if not self._totals or (whole is None and not self._from_zero):
             return fit
-        is_ready = timeline.measured >= (memory.groups.faint.votes_from if memory.groups.faint else 0)
+        is_ready = timeline.measured >= (
+            memory.groups.faint.votes_from if memory.groups.faint else 0
+        )
         return self._reconciled(fit, seen, pooled.values[-1], is_ready)
 
     def _reconciled(

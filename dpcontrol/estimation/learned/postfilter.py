@@ -94,7 +94,9 @@ class LearnedPostfilter(Postfilter):
             self._seasons,
             totals=True,
             heavy_tails=heavy_tails,
-            highest=limits[1] / (scale * sums.max()) if ratio is None and limits[0] == 0 and not np.ptp(sums) else None,
+            highest=limits[1] / (scale * sums.max())
+            if ratio is None and limits[0] == 0 and not np.ptp(sums)
+            else None,
             whole_noise=(self._noise[-1, 0] / sums.sum()) ** 2 if total else None,
         )
         self._is_ratio = ratio is not None
@@ -175,8 +177,6 @@ class LearnedPostfilter(Postfilter):
             return identified(found.panels[-1][0], found.timeline, self._seasons, scales)
 
     def resumed(self, saved: Any, steps: int) -> tuple[Postfilter, LearnedState]:
-        if "learned" in saved:
-            return self.from_version_2(saved, steps)
         return self, checked(decode(LearnedState, saved), self.start())
 
     def from_version_2(self, fields: dict[str, Any], steps: int) -> tuple[Postfilter, LearnedState]:

@@ -39,7 +39,7 @@ def checked(state: LearnedState, blank: LearnedState) -> LearnedState:
             "the learned state does not have the arrays of this design; resume it with the design "
             "that saved it"
         )
-    if not all(np.isfinite(array).all() for array in (*found, origin or 0.0)):
+    if not (np.isfinite(origin or 0.0) and all(np.isfinite(array).all() for array in found)):
         raise ValueError("the learned state is not finite; the checkpoint is damaged")
     return state
 

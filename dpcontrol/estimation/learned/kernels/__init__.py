@@ -8,12 +8,14 @@ from .running import running_low, running_mean, running_share
 from .seasons import follow, nearby
 
 __all__ = [
-    "choose", "follow",
+    "choose",
+    "follow",
     "nearby",
     "predict",
     "regress",
     "running_low",
     "running_mean",
     "running_share",
-    "sift", "weigh",
+    "sift",
+    "weigh",
 ]

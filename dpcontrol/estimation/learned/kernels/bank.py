@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from ....core.checks import Array
-from ....core.compiler.jit import floats, inline, kernel
+from ....core.compiler.jit import add_up, each, floats, inline, integers, kernel, where
 
 WEIGHT, VOLATILITY, MEAN = 0, 1, 2
 LEVEL, SLOPE, TRANSIENT, OWN_STATES = range(4)  # Further states are loadings on regressors.
@@ -25,6 +25,16 @@ CALM, CALM_RATE, CALM_DECAY = 0.2, 0.1, 0.7
 OUTLIER = 12.0  # The squared innovation, in variances, beyond which it is a spike or a jump.
 FREEDOM = 15.0  # Of the Student likelihood, whose exponent of 8 takes three squarings.
 LOST = 1e12  # A variance, in those of the noise, at which rounding would spoil the covariances.
+
+# The models are weighed by their errors one step ahead, so further on they can be too sure. Trial
+# forecasts measure the real errors. A row's trials have these fields for each horizon.
+FORECAST, DUE, MISS, TRIED = range(4)
+TRIAL_STEPS, FEWEST_TRIALS = 600, 20  # A miss is the mean over so many steps, or else trials.
+WILDEST = 400.0  # One trial counts for at most so many usual misses.
+SURE = 2.5  # A miss is lowered by so many of the standard errors that the noise gives it.
+
+# A row's scalars: 1 less the running mean of its squared innovations, and the steps lost in a row.
+CALMNESS, UNSEEN = range(2)
 
 helper = numba.njit(error_model="numpy")
 
@@ -50,22 +60,20 @@ def _collapse(memory: Array, apart: Array, moments: Array) -> None:
     """The mixture's moments, laid out as one candidate, and each one's distance from the mean."""
     states, count = apart.shape
     for field in range(VOLATILITY, MEAN + states):
-        even = odd = 0.0
-        for k in range(count // 2):
-            even += memory[WEIGHT, 2 * k] * memory[field, 2 * k]
-            odd += memory[WEIGHT, 2 * k + 1] * memory[field, 2 * k + 1]
-        moments[field] = even + odd
+        total = 0.0
+        for k in each(count):
+            total = add_up(total, memory[WEIGHT, k] * memory[field, k])
+        moments[field] = total
     for i in range(states):
         mean = moments[MEAN + i]
-        for k in range(count):
+        for k in each(count):
             apart[i, k] = memory[MEAN + i, k] - mean
         for j in range(i + 1):
-            field, even, odd = _entry(states, i, j), 0.0, 0.0
-            for k in range(count // 2):
-                a, b = 2 * k, 2 * k + 1
-                even += memory[WEIGHT, a] * (memory[field, a] + apart[i, a] * apart[j, a])
-                odd += memory[WEIGHT, b] * (memory[field, b] + apart[i, b] * apart[j, b])
-            moments[field] = even + odd
+            field, total = _entry(states, i, j), 0.0
+            for k in each(count):
+                spread = memory[field, k] + apart[i, k] * apart[j, k]
+                total = add_up(total, memory[WEIGHT, k] * spread)
+            moments[field] = total
 
 
 @helper
@@ -74,17 +82,17 @@ def _interact(
 ) -> None:
     """Hand the mixture's state to each candidate, as far as it may have just taken over."""
     states, count = apart.shape
-    for k in range(count):
+    for k in each(count):
         memory[WEIGHT, k] = (1 - switch) * memory[WEIGHT, k] + switch * prior[k]
         share[k] = switch * prior[k] / memory[WEIGHT, k]
     for field in range(VOLATILITY, len(memory)):
         mixed = moments[field]
-        for k in range(count):
+        for k in each(count):
             memory[field, k] += share[k] * (mixed - memory[field, k])
     for i in range(states):
         for j in range(i + 1):
             field = _entry(states, i, j)
-            for k in range(count):
+            for k in each(count):
                 memory[field, k] += share[k] * (1 - share[k]) * apart[i, k] * apart[j, k]
 
 
@@ -93,27 +101,27 @@ def _advance(memory: Array, decays: Array, shocks: Array, drives: Array, unit: f
     """Each state decays and is shaken; then ``drives @ state`` is added to the level."""
     states, count = decays.shape
     for i in range(1, states):
-        for k in range(count):
+        for k in each(count):
             memory[MEAN + i, k] *= decays[i, k]
         for j in range(i + 1):
             field = _entry(states, i, j)
-            for k in range(count):
+            for k in each(count):
                 memory[field, k] *= decays[i, k] * decays[j, k]
     for i in range(states):
         field = _entry(states, i, i)
-        for k in range(count):
+        for k in each(count):
             size = unit * memory[VOLATILITY, k] if i < OWN_STATES else 1.0
             memory[field, k] += shocks[i, k] * size
     for i in range(1, states):
         drive = drives[i]
         if drive != 0:
             level, cross, own = _entry(states, 0, 0), _entry(states, i, 0), _entry(states, i, i)
-            for k in range(count):
+            for k in each(count):
                 memory[MEAN, k] += drive * memory[MEAN + i, k]
                 memory[level, k] += drive * (2 * memory[cross, k] + drive * memory[own, k])
             for j in range(1, states):
                 field, source = _entry(states, j, 0), _entry(states, i, j)
-                for k in range(count):
+                for k in each(count):
                     memory[field, k] += drive * memory[source, k]
 
 
@@ -121,18 +129,18 @@ def _advance(memory: Array, decays: Array, shocks: Array, drives: Array, unit: f
 def _project(memory: Array, shows: Array, cross: Array, means: Array, variances: Array) -> None:
     """Each candidate's ``shows @ state``: its mean, variance and covariance with the state."""
     states, count = cross.shape
-    for k in range(count):
+    for k in each(count):
         means[k] = variances[k] = 0.0
     for i in range(states):
-        for k in range(count):
+        for k in each(count):
             cross[i, k] = 0.0
         for j in range(states):
             field, show = _entry(states, i, j), shows[j]
             if show != 0:
-                for k in range(count):
+                for k in each(count):
                     cross[i, k] += show * memory[field, k]
         show = shows[i]
-        for k in range(count):
+        for k in each(count):
             means[k] += show * memory[MEAN + i, k]
             variances[k] += show * cross[i, k]
 
@@ -144,7 +152,7 @@ def _correct(
     """Weigh and correct the candidates by their innovations, whose variances are `totals`."""
     states, count = cross.shape
     level = _entry(states, 0, 0)
-    for k in range(count):
+    for k in each(count):
         surprise = errors[k] ** 2 / totals[k]
         root = 1 / (1 + surprise / FREEDOM)
         memory[WEIGHT, k] *= ((root * root) ** 2) ** 2 / math.sqrt(totals[k])
@@ -154,31 +162,86 @@ def _correct(
         jump = jumps[k] * OUTLIER * excess
         memory[level, k] += jump
         cross[0, k] += jump
-        totals[k] = 1 / (totals[k] + (jump if jump > 0 else excess))
+        totals[k] = 1 / (totals[k] + where(jump > 0, jump, excess))
     total = 0.0
-    for k in range(count):
-        total += memory[WEIGHT, k]
-    for k in range(count):
+    for k in each(count):
+        total = add_up(total, memory[WEIGHT, k])
+    for k in each(count):
         memory[WEIGHT, k] /= total
     for i in range(states):
-        for k in range(count):
+        for k in each(count):
             memory[MEAN + i, k] += cross[i, k] * totals[k] * errors[k]
         for j in range(i + 1):
             field = _entry(states, i, j)
-            for k in range(count):
+            for k in each(count):
                 memory[field, k] -= cross[i, k] * totals[k] * cross[j, k]
+
+
+@helper
+def _try(
+    trials: Array,
+    horizons: Array,
+    reaches: Array,
+    memory: Array,
+    age: int,
+    value: float,
+    noise: float,
+    unit: float,
+) -> None:
+    """Score the forecasts that were made for this step, and make the next ones."""
+    for j in range(len(horizons)):
+        if age % horizons[j]:
+            continue
+        if trials[DUE, j] == age and noise <= 2 * unit:
+            trials[TRIED, j] = min(
+                trials[TRIED, j] + 1, max(TRIAL_STEPS / horizons[j], FEWEST_TRIALS)
+            )
+            most = WILDEST * (abs(trials[MISS, j]) + abs(trials[MISS, max(j - 1, 0)]) + unit)
+            miss = min((value - trials[FORECAST, j]) ** 2 - noise, most)
+            trials[MISS, j] += (miss - trials[MISS, j]) / trials[TRIED, j]
+        forecast = 0.0
+        for i in range(OWN_STATES):
+            for k in each(memory.shape[1]):
+                forecast = add_up(
+                    forecast, memory[WEIGHT, k] * reaches[j, i, k] * memory[MEAN + i, k]
+                )
+        trials[FORECAST, j], trials[DUE, j] = forecast, age + horizons[j]
+
+
+@helper
+def _missed(trials: Array, horizons: Array, ahead: float, unit: float) -> float:
+    """The mean squared error of the trials, interpolated to so many steps `ahead`."""
+    nearer, miss = 0.0, 0.0
+    for j in range(len(horizons)):
+        chance = SURE * unit * math.sqrt(2 / max(trials[TRIED, j], 1.0))
+        farther = max(miss, trials[MISS, j] - chance)
+        if ahead <= horizons[j]:
+            return miss + (farther - miss) * (ahead - nearer) / (horizons[j] - nearer)
+        nearer, miss = 1.0 * horizons[j], farther
+    return miss
 
 
 _ROWS = floats(2, readonly=True)
 
 
 @kernel(
-    *(floats(3, readonly=True), _ROWS, types.boolean, types.int64),
-    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(1), floats(3)),
+    *(
+        floats(3, readonly=True),
+        _ROWS,
+        integers(1),
+        floats(3, readonly=True),
+        types.int64,
+        types.boolean,
+        types.int64,
+    ),
+    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(2), floats(3), floats(3)),
 )
 def predict(
     dynamics: Array,
     kinds: Array,
+    horizons: Array,
+    reaches: Array,
+    settled: int,
     seasonal: bool,
     measured: int,
     values: Array,
@@ -187,12 +250,14 @@ def predict(
     heights: Array,
     steps: Array,
     memories: Array,
-    calms: Array,
+    scalars: Array,
+    trials: Array,
     predictions: Array,
 ) -> None:
-    """Predict each value from those before it. Updates `memories` and `calms`.
+    """Predict each value from those before it. Updates `memories`, `scalars` and `trials`.
 
-    A row's calm is 1 less the running mean of its squared innovations, in their variances.
+    `reaches` has the share of each state that is in a forecast, for each of the `horizons`.
+    Trials begin after `settled` steps.
     """
     decays, shocks, initial = dynamics[0], dynamics[1], dynamics[2]
     prior, jumps = kinds[0], kinds[1]
@@ -203,7 +268,7 @@ def predict(
     for i in range(states):
         drives[i], shows[i] = i == SLOPE, i in (LEVEL, TRANSIENT)
     for row in range(len(values)):
-        memory, age = memories[row], measured
+        memory, own, age = memories[row], scalars[row], measured
         for t in range(values.shape[1]):
             value, noise, unit = values[row, t], noises[row, t], units[row, t]
             if seasonal:
@@ -219,22 +284,30 @@ def predict(
             switch = SWITCH_LATE + SWITCH_EARLY / (age + 10) if noise < math.inf else 0.0
             _interact(memory, cross, moments, prior, switch, means)
             _project(memory, shows, cross, means, variances)
-            mean = variance = 0.0
-            sound = True
-            for k in range(count):
-                mean += memory[WEIGHT, k] * means[k]
-            for k in range(count):
-                variance += memory[WEIGHT, k] * (variances[k] + (means[k] - mean) ** 2)
-                sound &= variances[k] >= 0 and memory[WEIGHT, k] > 0
+            mean = variance = faults = 0.0
+            for k in each(count):
+                mean = add_up(mean, memory[WEIGHT, k] * means[k])
+            for k in each(count):
+                spread = variances[k] + (means[k] - mean) ** 2
+                variance = add_up(variance, memory[WEIGHT, k] * spread)
+                faults = add_up(
+                    faults, where((variances[k] >= 0) & (memory[WEIGHT, k] > 0), 0.0, 1.0)
+                )
             if noise == math.inf:
                 # Far ahead, wild candidates that are far too unlikely to matter to a 95% band would
                 # swamp the variance. So a forecast averages the deviations.
                 deviation = 0.0
-                for k in range(count):
+                for k in each(count):
                     spread = max(variances[k], 0.0) + (means[k] - mean) ** 2
-                    deviation += memory[WEIGHT, k] * math.sqrt(spread)
-                variance = deviation**2
-            if noise < math.inf and not (sound and variance + (value - mean) ** 2 < LOST * noise):
+                    deviation = add_up(deviation, memory[WEIGHT, k] * math.sqrt(spread))
+                own[UNSEEN] += 1
+                white = max(moments[VOLATILITY] - 1, 0.0) * unit
+                variance = max(
+                    deviation**2, _missed(trials[row], horizons, own[UNSEEN], unit) - white
+                )
+            if noise < math.inf and not (
+                faults == 0 and variance + (value - mean) ** 2 < LOST * noise
+            ):
                 _restart(memory, prior, initial, value, 1e-6 * LOST * noise)
                 _project(memory, shows, cross, means, variances)
                 mean, variance, moments[VOLATILITY] = value, LOST * noise, 1.0
@@ -242,12 +315,19 @@ def predict(
             predictions[2, row, t] = max(moments[VOLATILITY] - 1, 0.0) * unit
             if noise < math.inf:
                 surprise = (value - mean) ** 2 / (variance + noise + predictions[2, row, t])
-                calms[row] += CALM_RATE * (1 - min(surprise, 3.0) - calms[row])
-                if 1 - calms[row] < CALM:
-                    for k in range(count):
+                own[CALMNESS] += CALM_RATE * (1 - min(surprise, 3.0) - own[CALMNESS])
+                if 1 - own[CALMNESS] < CALM:
+                    for k in each(count):
                         memory[VOLATILITY, k] = max(CALM_DECAY * memory[VOLATILITY, k], 1.0)
-                for k in range(count):
+                for k in each(count):
                     means[k] = value - means[k]
                     variances[k] += noise + max(memory[VOLATILITY, k] - 1, 0.0) * unit
                 _correct(memory, cross, means, variances, jumps, min(unit / noise, 1.0))
                 age += 1
+                swell = moments[MEAN + OWN_STATES] * heights[row, t] if seasonal else 0.0
+                if own[UNSEEN] > 0:  # The trials under way have lost count of their steps.
+                    own[UNSEEN] = 0.0
+                    for j in range(len(horizons)):
+                        trials[row, DUE, j] = 0.0
+                if age >= settled:
+                    _try(trials[row], horizons, reaches, memory, age, value - swell, noise, unit)

@@ -15,7 +15,7 @@ CREEP, LEAP, USUAL, SCATTER = range(4)  # The columns of the paces; see `Pace`.
 RETURN = 1e-3  # The chance per step that the rival hands back.
 CHANGE = 1e-3  # The chance per step that the pace is drawn anew.
 # The rival is as good where the level nears the noise, so a level loses HANDICAP times its fourth
-# power of its likelihood. Above HIGHEST the grid is too coarse. Both are in deviations of the noise.
+# power of its likelihood. Above HIGHEST the grid is too coarse. Both are in unit noise.
 HANDICAP, HIGHEST = 0.01, 4.0
 HIDDEN = 0.15  # The most scatter that the noise can hide, as a share of its variance.
 RARE, SPIKE_RATE = 1e-4, 0.004  # The least frequency of lone spikes, and how fast it is learned.
