@@ -241,7 +241,8 @@ def _checked_shares(shares: ArrayLike, wire: Wire) -> Words:
         row = np.nonzero(foreign)[0][0]
         raise ValueError(
             f"shares holds one of another design, or a damaged one, in row {row}; "
-            "leave that device out at every server until it has loaded this design"
+            "give server k row k of what each device sent, and leave a device out at every server "
+            "until it has loaded this design"
         )
     return block
 

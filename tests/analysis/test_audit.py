@@ -6,7 +6,7 @@ import pytest
 from populations import correlated, drifting, filters, total
 
 import dpcontrol as dpc
-from dpcontrol.core import channel
+from dpcontrol.core import devices, gate, shares
 
 EVENTS = dpc.FilterQuery(ct.tf([0.2, 0], [1, -0.8], True), bound=2, norm=1, count=3)
 RUNNING = dpc.FilterQuery(ct.tf([1, 0], [1, -1], True), bound=1, norm=1)
@@ -42,9 +42,9 @@ def test_passes_every_designer_and_catches_half_the_noise(queries, designer, bud
     first, second = result.scores
     assert (second.mean() - first.mean()) / first.std() == pytest.approx(mechanism.mu, abs=0.15)
 
-    add_noise = channel.add_noise
+    add_noise = gate.add_noise
     monkeypatch.setattr(
-        channel,
+        gate,
         "add_noise",
         lambda values, scales, *rest: add_noise(values, scales * [1, 0.5], *rest),
     )
@@ -67,6 +67,59 @@ def test_pure_budgets_and_servers_pass_their_claim_and_fail_a_stronger_one(query
         mechanism, trials=700, steps=2, budget=dpc.Budget(0.6, delta), rng=0
     ).passed
     assert len(result.plot().lines[0, 0]) == (3 if delta else 2)
+
+
+def silence(patch, one_gate):
+    """All other gates keep their noise."""
+    run = one_gate.run
+
+    def silent(*arguments):
+        with patch.context() as inner:
+            inner.setattr(gate, "add_noise", lambda values, *_: values.sum(axis=0))
+            return run(*arguments)
+
+    patch.setattr(one_gate, "run", silent)
+
+
+def without_noise_in_release(patch, mechanism):
+    silence(patch, mechanism._gate)
+
+
+def without_noise_in_devices(patch, mechanism):
+    silence(patch, mechanism.device()._pipeline.gate)
+
+
+def without_noise_in_servers(patch, mechanism):
+    patch.setattr(shares, "integer_noise", lambda _, *shape: np.zeros(shape[:2], np.uint64))
+
+
+def around_the_devices(patch, mechanism):
+    patch.setattr(devices, "_as_sent", lambda device, block, *_: block)
+
+
+CLIPPED, LOCAL, SERVERS = total(norm=1, clip=(0, 1)), {"trusted": False}, {"servers": 2}
+ROUTES = [
+    (CLIPPED, {}, without_noise_in_release),
+    (MOVING, {}, without_noise_in_release),
+    (CLIPPED, LOCAL, without_noise_in_release),
+    (CLIPPED, LOCAL, without_noise_in_devices),
+    (CARS, LOCAL, without_noise_in_release),
+    (CARS, LOCAL, without_noise_in_devices),
+    (CARS, LOCAL, around_the_devices),
+    (OWNED, LOCAL, without_noise_in_release),
+    (CLIPPED, SERVERS, without_noise_in_release),
+    (CLIPPED, SERVERS, without_noise_in_servers),
+    (MOVING, SERVERS, without_noise_in_release),
+    (MOVING, SERVERS, without_noise_in_servers),
+]
+
+
+@pytest.mark.parametrize(("query", "options", "remove"), ROUTES)
+def test_fails_if_any_route_loses_its_noise(query, options, remove, monkeypatch):
+    mechanism = dpc.design(query, dpc.Budget(1, 1e-5), **options)
+    assert dpc.audit(mechanism, trials=40, steps=8, rng=0).passed
+    remove(monkeypatch, mechanism)
+    assert not dpc.audit(mechanism, trials=40, steps=8, rng=0).passed
 
 
 def test_catches_half_the_noise_at_a_small_delta():

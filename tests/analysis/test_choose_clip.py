@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 import dpcontrol as dpc
-from dpcontrol.core.channel import Channel
+from dpcontrol.core.gate import Gate
+from dpcontrol.core.histograms import TAILS, Histograms, Quantiles
 from dpcontrol.core.noise.bits import RandomBits
-from dpcontrol.runtime.census import TAILS, Extremes
+from dpcontrol.data.pooled import reduce_readings
 
 BUDGET = dpc.Budget(0.3, 1e-5)
 PURE = dpc.Budget(0.3, 0)
@@ -68,14 +69,14 @@ def test_a_long_table_counts_participants_and_not_rows():
 @pytest.mark.parametrize("participants", [0, 400, 5000])
 def test_all_the_noise_together_spends_the_budget(monkeypatch, budget, participants):
     """A round costs what it does if one participant moves from a bin to another, or leaves."""
-    costs, run = [], Channel.run
+    costs, run = [], Gate.run
 
-    def recorded(channel, *arguments):
-        moved, sigma = min(channel.width, 2), Fraction(channel.sigma)
+    def recorded(gate, *arguments):
+        moved, sigma = min(gate.width, 2), Fraction(gate.sigma)
         costs.append(moved * math.sqrt(2) / sigma if budget.pure else moved / sigma**2)
-        return run(channel, *arguments)
+        return run(gate, *arguments)
 
-    monkeypatch.setattr(Channel, "run", recorded)
+    monkeypatch.setattr(Gate, "run", recorded)
     dpc.choose_clip(np.ones((participants, 2)), budget, within=(0, 9), rng=0)
     assert (
         0.999 < sum(costs) / (budget.epsilon if budget.pure else budget.noise_multiplier**-2) <= 1
@@ -87,10 +88,12 @@ def test_a_participant_moves_one_count_whatever_their_readings():
     others, edges = rng.normal(size=(30, 200)), np.linspace(0.5, 4, 7)
 
     def counts(data, tail):
-        census = Extremes(data, None, None).census(dpc.Budget(1e6, 0), 8, 1, RandomBits(rng))
-        found = census.histogram(lambda lows, highs: highs - lows, tail, edges)
+        histograms = Histograms(
+            reduce_readings(data, Quantiles()), dpc.Budget(1e6, 0), 8, 1, RandomBits(rng)
+        )
+        found = histograms.histogram(lambda lows, highs: highs - lows, tail, edges)
         with pytest.raises(ValueError, match="horizon"):
-            census.histogram(lambda lows, highs: highs, tail, edges)
+            histograms.histogram(lambda lows, highs: highs, tail, edges)
         return found.round()
 
     for tail in (0, len(TAILS) - 1):

@@ -8,9 +8,8 @@ import pytest
 import scipy.signal
 
 import dpcontrol as dpc
-from dpcontrol.core import channel
-from dpcontrol.core.channel import ROUNDING_SHARE
 from dpcontrol.core.gains.response import Response
+from dpcontrol.core.gate import ROUNDING_SHARE
 from dpcontrol.core.systems import Matrices
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -19,9 +18,9 @@ exact = np.vectorize(Fraction, otypes=[object])
 @pytest.fixture
 def before_noise(monkeypatch):
     """Run a mechanism, and return the exact value of what the noise is added to."""
-    seen, add_noise = [], channel.add_noise
+    seen, add_noise = [], gate.add_noise
     monkeypatch.setattr(
-        channel, "add_noise", lambda values, *rest: seen.append(values) or add_noise(values, *rest)
+        gate, "add_noise", lambda values, *rest: seen.append(values) or add_noise(values, *rest)
     )
 
     def run(mechanism, data):
@@ -62,7 +61,7 @@ def test_rounding_adds_at_most_half_the_allowance_to_a_change(systems, count, de
     """The others have the largest readings, so that every rounding goes differently."""
     queries = [dpc.FilterQuery(sys, bound=1, norm=1, count=count) for sys in systems]
     mechanism = dpc.Mechanism(queries, dpc.Budget(1, delta), systems)
-    certified, generator, norm = mechanism._channel, np.random.default_rng(count), 2 if delta else 1
+    certified, generator, norm = mechanism._gate, np.random.default_rng(count), 2 if delta else 1
     first = [
         intake.ranges[:, 3:] * generator.uniform(0.5, 0.99, (count, sys.ninputs, 40))
         for sys, intake in zip(systems, certified.intakes, strict=True)

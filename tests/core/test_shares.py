@@ -8,11 +8,14 @@ import scipy.stats
 
 import dpcontrol as dpc
 from dpcontrol.core.adjacency import checked_adjacency
-from dpcontrol.core.channel import Source
+from dpcontrol.core.blocks import Tile, TiledBlock
+from dpcontrol.core.certificate import Source
+from dpcontrol.core.contributions.readings import Readings
+from dpcontrol.core.gate import Batch
 from dpcontrol.core.noise import integers
 from dpcontrol.core.noise.bits import RandomBits
 from dpcontrol.core.noise.laws import GAUSSIAN, LAPLACE
-from dpcontrol.core.shares import SharedChannel
+from dpcontrol.core.shares import SharedGate
 from dpcontrol.core.systems import Matrices, static
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -28,11 +31,13 @@ def seeded(seed=0):
 
 def source(gain=1.0, clip=(0, 3), size=10, bound=1):
     gain = np.atleast_2d(np.array(gain, dtype=float))
-    return Source(static(gain), checked_adjacency(bound, 1, np.eye(gain.shape[1]), clip), size)
+    return Source(
+        static(gain), Readings(checked_adjacency(bound, 1, np.eye(gain.shape[1]), clip), size)
+    )
 
 
-def numbers_sent(channel, values):
-    return channel.split(0, values, RandomBits()).sum(axis=0).view(np.int64).astype(object)
+def numbers_sent(gate, values):
+    return gate.split(0, values, RandomBits()).sum(axis=0).view(np.int64).astype(object)
 
 
 @LAWS
@@ -59,26 +64,24 @@ def test_large_noise_fills_every_low_bit(law, sigma):
 @BUDGETS
 @pytest.mark.parametrize("servers", [2, 3])
 def test_the_parties_and_their_imitation_have_one_distribution(budget, servers):
-    channel = SharedChannel([source([[1], [0]]), source([[0.5], [-0.25]])], budget, None, servers)
+    gate = SharedGate([source([[1], [0]]), source([[0.5], [-0.25]])], budget, None, servers)
     bits, steps = seeded(), 20_000
-    sent = [channel.split(kind, np.full((1, steps), y), bits) for kind, y in [(0, 7.0), (1, 2.0)]]
-    real = channel.decode([channel.add_noise(sums, bits) for sums in sum(sent)])
-
-    def feed(index, totals):
-        assert channel.intakes[index].add(np.full((1, 1, steps), [7.0, 2.0][index]), totals)
-
-    imitated, _ = channel.run(channel.start(), feed, steps, bits)
-    assert channel.decode(list(sum(sent)))[:, 0].tolist() == [4, -0.5]
-    assert channel.noise_levels == pytest.approx(channel.sigma * servers**0.5)
-    assert real.std(axis=1) == pytest.approx(channel.noise_levels, rel=0.03)
+    sent = [gate.split(kind, np.full((1, steps), y), bits) for kind, y in [(0, 7.0), (1, 2.0)]]
+    real = gate.decode([gate.add_noise(sums, bits) for sums in sum(sent)])
+    blocks = [TiledBlock([Tile([0], 0, np.full((1, 1, steps), y))], steps) for y in (7.0, 2.0)]
+    batch = Batch(blocks, [None, None], np.zeros((0, steps)))
+    imitated = gate.run(gate.start(), batch, bits)[0].channel
+    assert gate.decode(list(sum(sent)))[:, 0].tolist() == [4, -0.5]
+    assert gate.noise_levels == pytest.approx(gate.sigma * servers**0.5)
+    assert real.std(axis=1) == pytest.approx(gate.noise_levels, rel=0.03)
     assert (scipy.stats.ks_2samp(real, imitated, axis=1).pvalue > 1e-3).all()
 
 
 @pytest.mark.parametrize("reading", [0.0, 3.0])
 @pytest.mark.parametrize("seen", [[0, 1], [0, 2], [1, 2]])
 def test_all_shares_but_one_are_uniform_whatever_the_data(reading, seen):
-    channel = SharedChannel([source()], APPROXIMATE, None, 3)
-    first, second = channel.split(0, np.full((1, 20_000), reading), seeded())[seen, 0]
+    gate = SharedGate([source()], APPROXIMATE, None, 3)
+    first, second = gate.split(0, np.full((1, 20_000), reading), seeded())[seen, 0]
     for shift in map(np.uint64, range(0, 64, 4)):
         pairs = (first >> shift) % np.uint64(16) * np.uint64(16) + (second >> shift) % np.uint64(16)
         assert scipy.stats.chisquare(np.bincount(pairs.astype(int))).pvalue > 1e-4
@@ -90,37 +93,37 @@ def test_all_shares_but_one_are_uniform_whatever_the_data(reading, seen):
 def test_the_charge_covers_the_worst_rounding_at_every_step(budget, horizon, size, end):
     generator = np.random.default_rng(size)
     gain = generator.normal(size=(2, 3))
-    channel = SharedChannel([source(gain, (-end, end), size)], budget, horizon, 2)
+    gate = SharedGate([source(gain, (-end, end), size)], budget, horizon, 2)
     first = generator.uniform(-end, end, (3, 400))
     second = np.nextafter(first, 0) * (1 - generator.integers(2, size=400) * 1e-9)
-    moved = (numbers_sent(channel, second) - numbers_sent(channel, first)) * Fraction(channel.grid)
+    moved = (numbers_sent(gate, second) - numbers_sent(gate, first)) * Fraction(gate.grid)
     extra = (moved - exact(gain) @ (exact(second) - exact(first))).astype(float)
     norm = 1 if budget.pure else 2
-    worst = np.linalg.norm(extra, norm, axis=0).max() * channel.most_steps ** (1 / norm)
-    assert 0 < worst <= channel.sensitivity - channel.change <= channel.change / 1000
-    assert channel.sigma >= channel.sensitivity * budget.noise_multiplier
+    worst = np.linalg.norm(extra, norm, axis=0).max() * gate.most_steps ** (1 / norm)
+    assert 0 < worst <= gate.sensitivity - gate.change <= gate.change / 1000
+    assert gate.sigma >= gate.sensitivity * budget.noise_multiplier
 
 
 @BUDGETS
 @pytest.mark.parametrize("size", [1, 537, 2**24])
 @pytest.mark.parametrize("clip", [(0, 4), (-7.3, 1), (0, 1e-3)])
 def test_the_largest_sum_with_forty_sigmas_for_each_server_does_not_wrap(budget, size, clip):
-    channel = SharedChannel([source([[1, 0.3]], clip, size)], budget, None, 3)
-    assert channel.most_steps >= 2**24
+    gate = SharedGate([source([[1, 0.3]], clip, size)], budget, None, 3)
+    assert gate.most_steps >= 2**24
     for reading, end in zip((-1e300, 1e300), clip, strict=True):
-        total = size * numbers_sent(channel, np.full((2, 1), reading))[0, 0]
-        noise = int(np.sign(reading)) * 3 * 40 * int(channel.sigma / channel.grid + 1)
-        decoded = channel.decode([np.array([[n % 2**64]], dtype=np.uint64) for n in (total, noise)])
-        expected = size * 1.3 * end + np.sign(reading) * 120 * channel.sigma
+        total = size * numbers_sent(gate, np.full((2, 1), reading))[0, 0]
+        noise = int(np.sign(reading)) * 3 * 40 * int(gate.sigma / gate.grid + 1)
+        decoded = gate.decode([np.array([[n % 2**64]], dtype=np.uint64) for n in (total, noise)])
+        expected = size * 1.3 * end + np.sign(reading) * 120 * gate.sigma
         assert decoded[0, 0] == pytest.approx(expected)
 
 
 def test_a_seeded_run_does_not_depend_on_its_blocks():
-    channel, values = SharedChannel([source([[1], [2]])], PURE, None, 3), np.ones((1, 6))
+    gate, values = SharedGate([source([[1], [2]])], PURE, None, 3), np.ones((1, 6))
     zeros = np.zeros((2, 6), dtype=np.uint64)
     for part, data in (
-        (lambda *given: channel.split(0, *given), values),
-        (channel.add_noise, zeros),
+        (lambda *given: gate.split(0, *given), values),
+        (gate.add_noise, zeros),
     ):
         bits = seeded()
         blocks = [part(data[:, :2], bits), part(data[:, 2:], bits)]
@@ -140,14 +143,14 @@ def test_a_seeded_run_does_not_depend_on_its_blocks():
 )
 def test_what_cannot_be_proved_is_refused(bad, message):
     with pytest.raises(dpc.DesignError, match=message):
-        SharedChannel([bad], APPROXIMATE, None, 2)
+        SharedGate([bad], APPROXIMATE, None, 2)
 
 
 def test_bad_arguments():
     for servers in (1, 2.5, 10**6):
         with pytest.raises(ValueError, match="servers"):
-            SharedChannel([source()], PURE, None, servers)
-    channel = SharedChannel([source()], PURE, None, 2)
+            SharedGate([source()], PURE, None, servers)
+    gate = SharedGate([source()], PURE, None, 2)
     for values in ([[np.nan]], [[np.inf]], [1.0], [[1.0], [2.0]]):
         with pytest.raises(ValueError, match="readings"):
-            channel.split(0, values, RandomBits())
+            gate.split(0, values, RandomBits())

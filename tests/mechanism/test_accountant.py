@@ -148,3 +148,23 @@ def test_a_seed_reaches_the_mechanism_with_one_warning():
     assert [warning.filename for warning in caught] == [__file__]
     with pytest.warns(dpc.NotPrivateWarning):
         assert np.array_equal(charged.outputs, mechanism.release(data, rng=5).outputs)
+
+
+@pytest.mark.parametrize(
+    ("query", "data", "options"),
+    [
+        (dpc.SeriesQuery(1, window=1, statistic="count", max_count=36), np.ones((37, 1)), {}),
+        (dpc.SeriesQuery(1, bound=1), [[1e300]], {}),
+        (dpc.SeriesQuery(1, clip=(0, 1), window=1, count=1, groups=["a"]), [[1]], {"group": ["b"]}),
+    ],
+    ids=["how many are present", "the size of a reading", "a group"],
+)
+def test_a_refusal_that_shows_what_is_hidden_stays_charged(query, data, options):
+    """Otherwise the limit could be moved until a release passes, which gives the value for free."""
+    accountant, mechanism = (
+        dpc.Accountant(dpc.Budget(1, 0.01)),
+        dpc.design(query, dpc.Budget(0.1, 0.01)),
+    )
+    with pytest.raises(ValueError):
+        accountant.release(mechanism, data, **options)
+    assert accountant.mu == pytest.approx(mechanism.mu)

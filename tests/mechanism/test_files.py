@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import pickle
 import stat
 from decimal import Decimal
 from pathlib import Path
@@ -116,7 +117,7 @@ def test_other_encodings_and_line_ends_open(saved, encoding):
         (lambda text: "[" * 10**5, "truncated"),
         (lambda text: "{}", "not a dpcontrol mechanism"),
         (lambda text: text.replace('"bound": 100', '"bound": 1'), "edited"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "upgrade dpcontrol"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "upgrade dpcontrol"),
     ],
 )
 def test_damaged_files(saved, edit, message):
@@ -210,3 +211,18 @@ def test_what_is_too_large_to_read_is_not_written(saved, monkeypatch):
     for call in (dpc.load, mechanism.save):
         with pytest.raises(ValueError, match="too large"):
             call(saved)
+
+
+def test_a_release_belongs_to_the_design_that_made_it(budget, tmp_path):
+    def series(clip):
+        return dpc.design(dpc.SeriesQuery(1, clip=clip, window=1, count=100), budget)
+
+    one = series((0, 3))
+    released = pickle.loads(pickle.dumps(one.release(np.ones((100, 50)))))
+    one.save(tmp_path / "design.json")
+    for same in series((0, 3)), dpc.load(tmp_path / "design.json"):
+        np.testing.assert_array_equal(same.smooth(released).y, one.smooth(released).y)
+    other = series((10, 13))  # It has the same noise and the same error.
+    for call in other.smooth, other.identify, lambda given: other.forecast(given, 3):
+        with pytest.raises(ValueError, match="another design"):
+            call(released)

@@ -9,10 +9,6 @@ import pytest
 import scipy.stats
 
 import dpcontrol as dpc
-from dpcontrol.core.adjacency import checked_adjacency
-from dpcontrol.core.channel import Channel, Source
-from dpcontrol.core.noise.bits import RandomBits
-from dpcontrol.core.systems import static
 
 PURE = dpc.Budget(1, 0)
 
@@ -40,13 +36,12 @@ def test_the_noise_is_laplace_for_the_l1_gain():
 
 @pytest.mark.parametrize("devices", [2, 5])
 def test_local_noise_is_a_sum_of_laplace_noises(devices):
-    source = Source(static(np.eye(1)), checked_adjacency(1, 1, np.eye(1), None), devices)
-    channel = Channel([source], PURE, None, local=True)
-    bits = RandomBits(np.random.default_rng(0))
-    noise, _ = channel.run(channel.start(), lambda *_: None, 50_000, bits)
+    query = dpc.FilterQuery(ct.tf(1, 1, dt=True), bound=1, norm=1, count=devices)
+    mechanism = dpc.input_perturbation(query, PURE)
+    noise = mechanism.release(np.zeros((devices, 50_000)), rng=0).y
     sums = np.random.default_rng(1).laplace(size=(devices, 50_000)).sum(axis=0)
     assert scipy.stats.ks_2samp(noise[0], sums).pvalue > 0.01
-    assert noise.std() == pytest.approx(channel.noise_levels[0], rel=0.02)
+    assert noise.std() == pytest.approx(mechanism.rmse, rel=0.02)
 
 
 @pytest.mark.parametrize("norm", [1.5, 2])

@@ -43,11 +43,11 @@ def daily(count=50, steps=240, seed=0):
     "form", [pd.DataFrame, pl.LazyFrame, lambda table: dd.from_pandas(table, 4)]
 )
 def test_pings_are_binned_as_pandas_would(statistic, groups, form):
-    table = pings().sort_values("when")
+    table = pings().sort_values("when").assign(kwh=lambda rows: rows["kwh"].clip(0, 3))
     step = (table["when"] - HOURS[0]) // pd.Timedelta("1h")
     each = table.groupby([step, "who"]).agg({"kwh": "mean", "where": "last"}).reset_index()
     where = each["where"] if groups else np.zeros(len(each))
-    wanted = each["kwh"].clip(0, 3).groupby([where, each["when"]]).agg(statistic).unstack()
+    wanted = each["kwh"].groupby([where, each["when"]]).agg(statistic).unstack()
 
     mechanism = dpc.design(hidden(statistic, groups=groups), EXACT)
     released = mechanism.release(form(pings()), **COLUMNS, group=groups and "where", rng=0)

@@ -33,10 +33,10 @@ def test_durations(duration, seconds):
     assert dpc.SeriesQuery(duration, **DAY).dt == seconds
 
 
-def test_windows_round_up_and_seasons_do_not():
+def test_windows_cover_a_stay_and_seasons_are_exact():
     query = dpc.SeriesQuery("1W", clip=(0, 1), window="8D", seasons=["365.25D", 4, "4W"])
-    assert (query.window, query.seasons) == (2, (365.25 / 7, 4))
-    assert dpc.SeriesQuery(1 / 49, clip=(0, 1), window="1s").window == 49
+    assert (query.window, query.seasons) == (3, (365.25 / 7, 4))
+    assert dpc.SeriesQuery(1 / 49, clip=(0, 1), window="1s").window == 50
     assert dpc.SeriesQuery("1h", clip=(0, 1), window="1s", seasons="1D").seasons == (24,)
 
 
@@ -92,13 +92,13 @@ def test_bad_arguments_are_named(changes, message):
 )
 def test_copies_are_equal_and_nothing_changes(query):
     fields = json.loads(json.dumps(query._fields(), allow_nan=False))
-    for other in dpc.SeriesQuery(**fields), pickle.loads(pickle.dumps(query)), copy.copy(query):
+    for other in dpc.SeriesQuery._from_fields(fields, 3), pickle.loads(pickle.dumps(query)), copy.copy(query):
         assert other._fields() == query._fields()
-        assert (other.sending, other.sensitivity()) == (query.sending, query.sensitivity())
+        assert (other.rule, other.sensitivity()) == (query.rule, query.sensitivity())
     with pytest.raises(AttributeError, match="immutable"):
         query.window = 1
     with pytest.raises(AttributeError):
-        query.sending.high = 9
+        query.rule.high = 9
 
 
 def test_what_the_outputs_mean():
@@ -114,10 +114,10 @@ def test_what_the_outputs_mean():
 
 
 def test_the_description_is_in_the_users_units():
-    meters = repr(dpc.SeriesQuery(900, **DAY, count=537))
-    assert "any one day of one participant" in meters and "whether" not in meters
-    buses = repr(dpc.SeriesQuery("30s", window=3, statistic="count", groups=["a", "b"]))
-    for part in ("any 90 seconds", "whether they are there", "their group", "longer stay"):
+    meters = repr(dpc.SeriesQuery(900, clip=(0, 3), window="1D", count=537))
+    assert "any 24 hours (97 steps) of one participant" in meters and "whether" not in meters
+    buses = repr(dpc.SeriesQuery("30s", window="90s", statistic="count", groups=["a", "b"]))
+    for part in ("any 90 seconds", "whether they are there", "their group", "more than 4 steps"):
         assert part in buses
     assert "any 3 steps of" in repr(dpc.SeriesQuery(True, clip=(0, 1), window=3))
     assert "up to 2 (l1 norm)" in repr(dpc.SeriesQuery(1, bound=2, norm=1))

@@ -47,7 +47,22 @@ def test_with_the_saved_design(name, tmp_path):
     assert_as_recorded(name, *go_on(name, design, resumed(name, design, tmp_path)))
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [name for name in RUNS if name.startswith("duration")])
+def test_a_duration_now_takes_a_step_more_and_still_resumes(name, tmp_path):
+    """The same draws of noise go on, at the size that three steps need in place of two."""
+    old, new = dpc.load(FIXTURES / f"{name}_design.json"), RUNS[name].design()
+    assert (old.queries[0].window, new.queries[0].window) == (2, 3)
+    assert new.sigma / old.sigma == pytest.approx(1.5**0.5, rel=1e-3)
+    stream = resumed(name, new, tmp_path)
+    values, _ = go_on(name, new, stream)
+    assert np.isfinite(values).all() and stream.steps == LATE.stop
+    if name == "duration_device":
+        readings = RUNS[name].given(new, LATE)
+        noise = (LATER[name]["values"] - readings) * new.sigma / old.sigma
+        np.testing.assert_allclose(values - readings, noise, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if not name.startswith("duration")])
 def test_with_the_design_made_again(name, tmp_path):
     design = RUNS[name].design()
     assert_as_recorded(name, *go_on(name, design, resumed(name, design, tmp_path)))

@@ -17,18 +17,18 @@ from dpcontrol.runtime import files
 from dpcontrol.runtime.servers import Server, combine
 
 CHANNEL = build()._wire
-SIGMAS = 12 * CHANNEL.shared.noise_levels[0]
+ANOTHER = build(dpc.Budget(1, 1e-5))._wire
+SIGMAS = 12 * CHANNEL.gate.noise_levels[0]
 
 
-def server(index, design="design", resume=None, channel=CHANNEL):
-    return Server(channel, index, design, RandomBits(), resume)
+def server(index, resume=None, channel=CHANNEL):
+    return Server(channel, index, RandomBits(), resume)
 
 
 def shares_of(readings, channel=CHANNEL, bits=None):
-    """(servers, participants, channel, time), for (participants, time) readings."""
-    return np.stack(
-        [channel.shared.split(0, row[None], bits or RandomBits()) for row in readings], axis=1
-    )
+    """(servers, participants, entries, time), for (participants, time) readings."""
+    shares = [channel.gate.split(0, row[None], bits or RandomBits()) for row in readings]
+    return np.insert(np.stack(shares, axis=1), 1, channel.mark, axis=2)
 
 
 ONES = shares_of(np.ones((DEVICES, 1)))[..., 0]
@@ -43,7 +43,7 @@ def test_steps_blocks_and_dropouts(carry):
         results = [
             carry(each.step(part, ids=ids)) for each, (part, ids) in zip(pair, calls, strict=True)
         ]
-        return combine(CHANNEL, "design", results[::-1])
+        return combine(CHANNEL, results[::-1])
 
     found = run((shares[0, ..., 0], None), (list(shares[1, ..., 0]), None))
     assert found[1:] == (0, DEVICES, True)
@@ -73,10 +73,10 @@ def test_ids_are_the_same_in_any_container(ids):
         (ONES[0], {"step": 1}, ValueError, r"skip\(1\)"),
         (ONES[0], {"step": -1}, ValueError, "step"),
         (ONES[0, :2], {}, ValueError, "2 of 3"),
-        (ONES.reshape(6, 1), {"ids": range(6)}, ValueError, "at most 3"),
+        (ONES.reshape(6, 2), {"ids": range(6)}, ValueError, "at most 3"),
         (ONES[0].astype(float), {}, TypeError, "uint64"),
         (ONES.transpose(1, 0, 2), {}, ValueError, "row k"),
-        ([ONES[0, 0], ONES[0, :2, 0]], {}, ValueError, "different lengths"),
+        ([ONES[0, 0], ONES[0, :, 0]], {}, ValueError, "different lengths"),
     ],
 )
 def test_a_refused_call_changes_nothing(shares, options, error, message):
@@ -84,6 +84,28 @@ def test_a_refused_call_changes_nothing(shares, options, error, message):
     with pytest.raises(error, match=message):
         refusing.step(shares, **options)
     assert refusing.step(ONES[0], step=0).step == 0
+
+
+@pytest.mark.parametrize("change", [{"max_count": 10**6}, {"clip": (0, 4)}, {"window": 2}])
+def test_a_share_of_another_design_is_refused(change):
+    """On another grid, the old device's reading could be amplified far beyond the noise."""
+
+    def design(**options):
+        query = dpc.SeriesQuery(1, **{"clip": (0, 3), "window": 1, "max_count": 1000} | options)
+        return dpc.design(query, parties.LITTLE_NOISE, servers=2)
+
+    old, new = design(), design(**change)
+    late = design(**change).device()  # It joins late, with the same design made again.
+    shares = np.array([new.device().step(1.0), old.device().step(2.0), late.step(0.5)])
+    pair = [new.server(k) for k in (0, 1)]
+    with pytest.raises(ValueError, match=r"another design.*row 1"):
+        pair[0].step(shares[:, 0], ids=["a", "b", "c"])
+    with pytest.raises(ValueError, match="every device must run this design"):
+        pair[0].step(shares[:, 0, :-1], ids=["a", "b", "c"])  # As release 2 sent them.
+    for each in pair:
+        each.skip(5)
+    sums = [each.step(shares[::2, k], ids=["a", "c"]) for k, each in enumerate(pair)]
+    assert new.aggregator().step(sums) == pytest.approx([1.5], abs=0.3)
 
 
 def test_the_aggregator_refuses_what_does_not_match():
@@ -95,16 +117,19 @@ def test_the_aggregator_refuses_what_does_not_match():
         ([good, good], "each of 2 servers"),
         ([good, ahead.step(ONES[1], ids=["a", "b", "c"])], "step 0 and server 1 step 1.*lost"),
         ([good, server(1).step(ONES[1], ids=["a", "b", "d"])], "different participants"),
-        ([good, server(1, "another").step(ONES[1])], "another design"),
+        (
+            [good, server(1, channel=ANOTHER).step(shares_of(np.ones((3, 1)), ANOTHER)[1])],
+            "another design",
+        ),
         ([good, other[:-1]], "damaged"),
         ([good, other[:115] + bytes([other[115] ^ 1]) + other[116:]], "damaged"),
         ([good, b""], "damaged"),
     ]:
         with pytest.raises(ValueError, match=message):
-            combine(CHANNEL, "design", results)
+            combine(CHANNEL, results)
     for results in (good, [good, ONES[1]]):
         with pytest.raises(TypeError, match="step returned"):
-            combine(CHANNEL, "design", results)
+            combine(CHANNEL, results)
 
 
 def test_no_step_is_summed_twice(tmp_path, monkeypatch):
@@ -118,13 +143,13 @@ def test_no_step_is_summed_twice(tmp_path, monkeypatch):
     for stale in (lambda: first.step(ONES[0]), lambda: server(0).checkpoint(path)):
         with pytest.raises(ValueError, match="another run"):
             stale()
-    for stranger in ({"index": 1}, {"index": 0, "design": "another"}):
+    for stranger in ({"index": 1}, {"index": 0, "channel": ANOTHER}):
         with pytest.raises(ValueError, match="not a checkpoint of server"):
             server(**stranger, resume=path)
     with pytest.raises(TypeError, match="twice"):
         copy.copy(second)
     with pytest.raises(ValueError, match="horizon"):
-        second.skip(CHANNEL.most_steps)
+        second.skip(CHANNEL.gate.most_steps)
     monkeypatch.setattr("os.getpid", lambda: -1)
     with pytest.raises(ValueError, match="fork"):
         second.step(ONES[0])
@@ -132,7 +157,7 @@ def test_no_step_is_summed_twice(tmp_path, monkeypatch):
 
 def test_a_step_that_cannot_be_recorded_is_not_published(tmp_path, monkeypatch):
     bits, write = RandomBits(), files.write
-    recording = Server(CHANNEL, 0, "design", bits)
+    recording = Server(CHANNEL, 0, bits)
     recording.checkpoint(tmp_path / "server.json")
 
     def unsynced(*arguments):
@@ -156,18 +181,18 @@ def test_an_audit_by_the_aggregator_and_all_servers_but_one(budget):
         readings = np.zeros((DEVICES, trials))
         readings[0] = reading
         shares = shares_of(readings, channel, bits)
-        honest = Server(channel, 1, "design", bits).step(shares[1]).values
+        honest = Server(channel, 1, bits).step(shares[1]).values
         views.append(channel.decode([honest, shares[0].sum(axis=0), shares[2].sum(axis=0)])[0])
     # The best test is a threshold. Its rates must meet the budget, and reach it: no noise is idle.
-    threshold = 1 if budget.pure else 0.5 + channel.shared.sigma**2
+    threshold = 1 if budget.pure else 0.5 + channel.gate.sigma**2
     false_alarms, hits = (np.mean(view > threshold) for view in views)
     assert hits - np.e * false_alarms == pytest.approx(
         budget.delta, abs=0.01 if budget.pure else 0.004
     )
     # Nor do the low bits tell the two apart.
-    small = [np.abs(view) < 2.0**53 * channel.grid for view in views]
+    small = [np.abs(view) < 2.0**53 * channel.gate.grid for view in views]
     digits = [
-        np.bincount((view[kept] / channel.grid % 8).astype(int))
+        np.bincount((view[kept] / channel.gate.grid % 8).astype(int))
         for view, kept in zip(views, small, strict=True)
     ]
     assert scipy.stats.chi2_contingency(digits).pvalue > 1e-3

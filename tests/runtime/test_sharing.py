@@ -78,10 +78,12 @@ def test_an_absent_participants_device_sends_the_same_kind_of_shares():
     readings = np.repeat([[1.0], [2], [np.nan]], 4000, axis=1)
     shares = shares_of(mechanism, readings)
     np.testing.assert_allclose(through_servers(mechanism, shares)[0], 1.5, atol=0.02)
+    assert len(np.unique(np.array(shares)[:, :, -1])) == 1  # The mark of the design.
     for server in (0, 1):
         for bits in (np.s_[:], np.s_[::-1]):
             views = [
-                each[server].ravel().view(np.uint8).reshape(-1, 8)[:, bits][:, 0] for each in shares
+                each[server, :-1].ravel().view(np.uint8).reshape(-1, 8)[:, bits][:, 0]
+                for each in shares
             ]
             counts = [np.bincount(view // 16, minlength=16) for view in views]
             assert scipy.stats.chisquare(np.ravel(counts)).pvalue > 1e-6

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import dpcontrol as dpc
-from dpcontrol.core.channel import Channel, Source
-from dpcontrol.data.arrays import Block
-from dpcontrol.runtime.fronts.plain import Delivery
-from dpcontrol.runtime.fronts.series import SeriesFront, kind_of
+from dpcontrol.core.contributions.base import Delivery
+from dpcontrol.data.arrays import Recording
+from dpcontrol.data.blocks import RecordedBlock
 
 CLIP = (-0.3, 2.9)
 FORMS = [
@@ -22,14 +21,26 @@ FORMS = [
 
 
 def intake_of(query, budget):
-    source = Source(query._prefilter(budget.pure), query.adjacency, query.most)
-    return Channel([source], budget, None).intakes[0]
+    return dpc.design(query, budget)._gate.intakes[0]
+
+
+def sender_of(query, budget):
+    """A function that adds a recording to totals, as the gate does."""
+    mechanism = dpc.design(query, budget)
+    gate, (schema,) = mechanism._gate, mechanism._pipeline.schemas
+
+    def send(recording, fill, totals):
+        delivery = Delivery(RecordedBlock(recording, schema), fill, 0)
+        gate.sources[0].contribution.send(None, delivery, gate.intakes[0], totals)
+
+    return send
 
 
 def totals_of(query, budget, values, groups=None, fill=None):
     totals = np.zeros((2, query.width, values.shape[2]))
-    delivery = Delivery(kind_of(query), Block(values, groups=groups), fill, 0, None)
-    SeriesFront(query).add(None, delivery, intake_of(query, budget), totals)
+    if groups is not None:
+        groups = np.broadcast_to(groups, (len(values), groups.shape[1]))
+    sender_of(query, budget)(Recording(values, groups=groups), fill, totals)
     return totals
 
 
@@ -46,7 +57,7 @@ def test_totals_are_those_of_the_certified_sum_of_what_is_sent(form, delta):
     groups = query.groups and rng.integers(0 if query.count else -1, 3, (700, 9))
     if query.count is None:
         values[rng.random(values.shape) < 0.3] = np.nan
-    signals, expected = query.sending.signals(values[:, 0], groups), np.zeros((2, query.width, 9))
+    signals, expected = query.rule.signals(values[:, 0], groups), np.zeros((2, query.width, 9))
     assert intake_of(query, budget).add(signals, expected)
     for data in values, da.from_array(values, (301, 1, 4)):
         assert (exactly(totals_of(query, budget, data, groups)) == exactly(expected)).all()
@@ -78,10 +89,10 @@ def test_a_tile_may_start_late(budget):
     query = dpc.SeriesQuery(1, clip=(0, 4), window=1, statistic="mean")
     totals, present = np.zeros((2, 2, 4)), np.zeros(4)
     tile, intake = np.array([[1.0, np.nan], [9.0, 3.0]]), intake_of(query, budget)
-    query.sending.add(tile, None, 2, intake, totals, present)
+    query.rule.add(tile, None, 2, intake, totals, present)
     assert (totals.sum(axis=0)[0].tolist(), present.tolist()) == ([0, 0, 1, 1], [0, 0, 2, 1])
     with pytest.raises(ValueError, match="do not fit"):
-        query.sending.add(tile, None, 3, intake, totals, present)
+        query.rule.add(tile, None, 3, intake, totals, present)
 
 
 def test_with_hidden_presence_no_reading_is_refused(budget):
@@ -122,11 +133,10 @@ def test_a_total_is_summed_as_it_is(budget):
 def test_many_groups_take_no_dense_array(budget):
     query = dpc.SeriesQuery(1, clip=(0, 1), window=1, groups=range(300))
     values, groups = np.ones((3000, 1, 50)), np.arange(3000)[:, None] % 300
-    intake, totals = intake_of(query, budget), np.zeros((2, 300, 50))
+    send, totals = sender_of(query, budget), np.zeros((2, 300, 50))
     totals_of(query, budget, values[:1], groups[:1])  # Compiles.
     tracemalloc.start()
-    delivery = Delivery(kind_of(query), Block(values, groups=groups), None, 0, None)
-    SeriesFront(query).add(None, delivery, intake, totals)
+    send(Recording(values, groups=groups), None, totals)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (totals.sum(axis=0) == 10).all() and peak < 10 * values.nbytes
