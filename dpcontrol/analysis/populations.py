@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.checks import Array
+from ..core.presence.places import REMEMBERED
 from ..linear.models import Model, Plant
 from ..linear.modes import prior_of
 from ..linear.sampling import covariance_factor
-from ..linear.turnover import REMEMBERED, lasting_part, lasting_scatter, own_noise, stable_scatter
+from ..linear.turnover import lasting_part, lasting_scatter, own_noise, stable_scatter
 from ..queries import StateQuery
 
 _STATES_AT_ONCE = 2**18

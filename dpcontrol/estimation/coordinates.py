@@ -11,6 +11,7 @@ import numpy as np
 from ..core.checks import Array, finite_array
 from ..core.systems import Matrices
 from ..linear.algebra import block_diagonal, gramian_factor, spectral_radius
+from ..linear.frozen import matrices_from
 from ..linear.models import Model
 
 _RADIUS = 0.99  # Slower poles are scaled to this, so that the responses that are compared fade.
@@ -48,14 +49,6 @@ class Coordinates(NamedTuple):
             if np.linalg.norm(own @ change - other) <= 1e-4 * np.linalg.norm(other):
                 return change
         raise ValueError("its filter is not the one of this mechanism")
-
-
-def matrices_from(entry: dict[str, Any]) -> Matrices:
-    """A system from JSON, which keeps no shape for an empty matrix."""
-    A, B, C, D = (finite_array(letter, entry[letter]) for letter in "ABCD")
-    if not len(A):
-        A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-    return Matrices(A, B, C, D)
 
 
 def state_of_version_2(fields: dict[str, Any], own: Matrices) -> Array:

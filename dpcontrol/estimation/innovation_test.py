@@ -42,16 +42,20 @@ def check(record: Array, corrections: Array, spreads: Array, first: int) -> bool
     return bool(kernels("estimation").weigh_corrections(corrections, spreads, first, record))
 
 
-def alarm_between(before: Array, after: Array) -> str:
-    """What to tell the user, if the record passed a threshold for the first time."""
+def alarm_between(before: Array, after: Array, may_adapt: bool = False) -> str:
+    """What to tell the user, if the record passed a threshold for the first time.
+
+    `may_adapt` says that ``adapt=True`` is a way out that the query has not taken.
+    """
     if before[:, _WORST].any() or not after[:, _WORST].any():
         return ""
     runs = np.vstack([after[:, at : at + 3] for at in _WORST])
     runs = runs[runs[:, 0] > 0]
     factor, since = np.sqrt(runs[:, 1].max()), int(runs[:, 2].min())
+    cure = " (adapt=True learns the process noise)" if may_adapt else ""
     causes = (
-        "readings in other units than the model's, noise levels that are too low, or a disturbance "
-        "that all participants share (see shared_inputs=)"
+        f"readings in other units than the model's, noise levels that are too low{cure}, or a "
+        "disturbance that all participants share (see shared_inputs=)"
     )
     if since <= _START_UP:
         causes = f"a wrong start (see initial_state= and initial_covariance=), {causes}"

@@ -14,47 +14,61 @@ _FARTHEST = 80.0  # No log-weight is further behind, as a weight of zero times `
 def mixed(reports: Sequence[Report], before: Array, after: Array) -> Report:
     """The report of the mixture, given the (filters, time) log-weights before and after each step.
 
-    The innovation test gets the corrections of the likeliest filter.
+    Its standard error is the filters' mean. The mixture's own variance would be swamped by wide
+    filters that are too unlikely to matter to a band.
     """
     if len(reports) == 1:
         return reports[0]
-    summaries, outputs = np.array([each.summary for each in reports]), len(reports[0].layers[0])
-    likeliest = after.argmax(axis=0)[None, None]
-    result = Report(np.take_along_axis(summaries, likeliest, axis=0)[0])
-    weights = np.exp(np.maximum(after - after.max(axis=0), -_FARTHEST))[:, None]
-    weights /= _total(weights)
-    values, variances = summaries[:, :outputs], summaries[:, outputs : 2 * outputs]
+    stacked = side_by_side(reports)
+    result, weights = likeliest(stacked, before, after), weights_of(after)[:, None]
     mean, variance = result.layers[:2]
-    mean += _total(weights * (values - mean))
-    # The mixture's own variance would be swamped by wide filters too unlikely to matter to a band.
-    variance[:] = _total(weights * np.sqrt(variances + (values - mean) ** 2)) ** 2
-    if reports[0].innovations is not None:
-        innovations = np.array([each.innovations for each in reports])
-        result = result._replace(innovations=_mixed_innovations(innovations, before))
-    if reports[0].covariance is not None:  # Only its correlations are used.
-        covariances = np.array([each.covariance for each in reports])
-        result = result._replace(covariance=np.take_along_axis(covariances, likeliest[None], 0)[0])
+    values, variances = stacked.layers[:, 0], stacked.layers[:, 1]
+    mean += total(weights * (values - mean))
+    variance[:] = total(weights * np.sqrt(variances + (values - mean) ** 2)) ** 2
     return result
 
 
+def side_by_side(reports: Sequence[Report]) -> Report:
+    """The same arrays, with a first axis for the filters."""
+    parts = zip(*reports, strict=True)
+    return Report._make(None if each[0] is None else np.array(each) for each in parts)
+
+
+def likeliest(stacked: Report, before: Array, after: Array) -> Report:
+    """At each step the report of the filter that is then the likeliest, without its likelihood.
+
+    That filter's corrections are tested, and its correlations stand for the mixture's. The
+    innovations are the mixture's.
+    """
+    summaries, innovations, covariances = stacked
+    chosen, layers = after.argmax(axis=0)[None, None], summaries.shape[1] // 4 * 4
+    return Report(
+        np.take_along_axis(summaries[:, :layers], chosen, axis=0)[0],
+        None if innovations is None else _mixed_innovations(innovations, before),
+        None if covariances is None else np.take_along_axis(covariances, chosen[None], axis=0)[0],
+    )
+
+
+def weights_of(scores: Array) -> Array:
+    """Weights that add up to 1 over the first axis, from their logarithms plus any constant."""
+    weights = np.exp(np.maximum(scores - scores.max(axis=0), -_FARTHEST))
+    return weights / total(weights)
+
+
 def log_total(scores: Array) -> Array:
-    """The logarithm of the summed weights at each step, from (filters, time) log-weights."""
+    """The logarithm of the sum over the first axis, from the logarithms of its terms."""
     best = scores.max(axis=0)
-    return best + np.log(_total(np.exp(scores - best)))
+    return best + np.log(total(np.exp(np.maximum(scores - best, -_FARTHEST))))
 
 
-def _total(terms: Array) -> Array:
+def total(terms: Array) -> Array:
     """The sum over the first axis, rounded in the same way however many steps the block has."""
     return np.cumsum(terms, axis=0)[-1]
 
 
 def _mixed_innovations(innovations: Array, scores: Array) -> Array:
     """The unit normal values that are as far out as the measurements are under the mixture."""
-    weights = (scores - log_total(scores))[:, None]
-    known = np.nan_to_num(innovations)
-    below, above = (
-        scipy.special.logsumexp(weights + scipy.special.log_ndtr(sign * known), axis=0)
-        for sign in (1, -1)
-    )
+    weights, known = (scores - log_total(scores))[:, None], np.nan_to_num(innovations)
+    below, above = (log_total(weights + scipy.special.log_ndtr(sign * known)) for sign in (1, -1))
     sizes = -scipy.special.ndtri_exp(np.minimum(below, above))
     return np.where(np.isnan(innovations).any(axis=0), np.nan, np.copysign(sizes, below - above))

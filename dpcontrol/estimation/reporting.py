@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class ReportingPostfilter(Postfilter):
     """All its results come from one `Report`. Its state has the `record` of the innovation test."""
 
     outputs: int
+    adapts: ClassVar[bool] = False
 
     @abstractmethod
     def report(self, state: Any, evidence: Evidence, *wanted: str) -> tuple[Report, Any]:
@@ -30,7 +31,7 @@ class ReportingPostfilter(Postfilter):
         report, after = self.report(state, evidence)
         layers, record, alarm = report.layers, state.record.copy(), ""
         if check(record, layers[3], layers[1:3], evidence.first):
-            alarm = alarm_between(state.record, record)
+            alarm = alarm_between(state.record, record, may_adapt=not self.adapts)
         estimate = Estimate(layers[0].copy(), np.sqrt(layers[1]), alarm)
         return estimate, after._replace(record=record)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.checks import Array
 from ..core.systems import Matrices
@@ -60,6 +61,17 @@ def with_shared_scaled(plant: Plant, factor: float) -> Plant:
     """The plant with its shared noise `factor` times as strong."""
     B, D = plant.model.B, plant.model.D
     factors = np.where(np.arange(B.shape[1]) < B.shape[1] - plant.shared, 1, factor)
+    return plant._replace(model=plant.model._replace(B=B * factors, D=D * factors))
+
+
+def process_noise(plant: Plant) -> NDArray[np.bool_]:
+    """Which noise inputs move the state. The others only disturb the measurements."""
+    return np.count_nonzero(plant.model.B, axis=0) > 0
+
+
+def with_process_scaled(plant: Plant, factor: float) -> Plant:
+    """The plant with its process noise `factor` times as strong."""
+    (_, B, _, D, _), factors = plant.model, np.where(process_noise(plant), factor, 1)
     return plant._replace(model=plant.model._replace(B=B * factors, D=D * factors))
 
 

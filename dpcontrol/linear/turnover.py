@@ -7,15 +7,6 @@ stable modes, and scattered about their mean in the others.
 import numpy as np
 
 from ..core.checks import Array
-from ..core.presence.places import (  # noqa: F401
-    AWAY,
-    CONTRIBUTING,
-    OUTSIDE,
-    PLACES,
-    REMEMBERED,
-    WARMING,
-    sizes_after,
-)
 from .models import Plant
 from .modes import modes_of, stationary_factor
 

@@ -184,7 +184,7 @@ class KalmanPostfilter(ReportingPostfilter):
         )
         if growth is not None:
             std, growth = self._growth.run(growth, signals.shape[1])
-        alarm = alarm_between(state.record, record) if alarmed else ""
+        alarm = alarm_between(state.record, record, may_adapt=True) if alarmed else ""
         return Estimate(both[: self.outputs], std, alarm), KalmanState(mean, None, growth, record)
 
     @cached_property

@@ -37,6 +37,8 @@ class History(NamedTuple):
 class Report(NamedTuple):
     """What a filter finds over a block. The reports of independent filters add up.
 
+    The reports of several filters side by side have a first axis more in each array.
+
     Attributes
     ----------
     summary : (4 * outputs, time)
@@ -62,12 +64,20 @@ class Report(NamedTuple):
     def layers(self) -> Array:
         """(4, outputs, time): the estimate and its variance, and then the variance and the value
         of the correction that each step's measurements made to it."""
-        outputs = len(self.summary) // 4
-        return self.summary[: 4 * outputs].reshape(4, outputs, self.summary.shape[1])
+        *filters, rows, steps = self.summary.shape
+        return self.summary[..., : rows // 4 * 4, :].reshape(*filters, 4, rows // 4, steps)
 
     @property
     def likelihood(self) -> Array:
-        return self.summary[-1]
+        return self.summary[..., -1, :]
+
+    def times(self, filters: int) -> "Report":
+        """Copies of it, side by side."""
+        return Report._make(None if own is None else np.stack([own] * filters) for own in self)
+
+    def during(self, span: slice) -> "Report":
+        """A view of some steps."""
+        return Report._make(None if own is None else own[..., span] for own in self)
 
     def fill(self, span: slice, part: "Report") -> None:
         """Take these steps from a report of them alone."""

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...core.checks import Array
-from ...linear.algebra import block_diagonal
 from ...linear.increments import of_increments
-from ...linear.models import Model, Plant, total_of, with_shared_scaled
+from ...linear.models import Model, Plant, process_noise, total_of, with_shared_scaled
 from ...linear.turnover import lasting_part, lasting_scatter, stable_scatter
 
 
@@ -20,13 +20,16 @@ class Cohort(NamedTuple):
     ----------
     plant : Plant
         That model, without the own noise.
-    Q : array
-        The covariance of the own noise.
+    Q : (2, states, states)
+        The covariance of the own noise, in two parts: the measurement noise and the process noise.
+    shared_process : array of bool
+        Which of the shared noises are process noise.
     lasting : array
         Keeps the modes of x that are not stable, and drops the others.
     entry, scatter : array
         A newcomer has the covariance `entry` about the plant's mean, if the query gave one.
-        Otherwise it is about the others' mean, with some multiple of `scatter` added.
+        Otherwise it is about the others' mean, with some multiple of `scatter` added. `entry` has
+        two parts, as Q has.
     mixing : array
         From the increments to the channel.
     expected : int
@@ -39,6 +42,7 @@ class Cohort(NamedTuple):
 
     plant: Plant
     Q: Array
+    shared_process: NDArray[np.bool_]
     lasting: Array
     entry: Array
     scatter: Array
@@ -92,13 +96,14 @@ def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int) -> Coh
     plant = Plant(
         model, inputs, np.zeros((len(C), known)), mean, None, shared, reduced.unknown_start
     )
-    noise, lasting = pushes[:, :own], lasting_part(plant)
+    process, lasting = process_noise(participant), lasting_part(plant)
+    noises = np.array([pushes[:, :own] * kind for kind in (~process[:own], process[:own])])
+    Q, given = noises @ noises.swapaxes(1, 2), np.pad(covariance, (0, added))
     if plant.unknown_start:
-        factor = stable_scatter(plant, noise)
-        entry, scatter = factor @ factor.T, lasting @ np.pad(covariance, (0, added)) @ lasting.T
+        factors = [stable_scatter(plant, noise) for noise in noises]
+        entry, scatter = np.array([each @ each.T for each in factors]), lasting @ given @ lasting.T
     else:
-        entry = block_diagonal([covariance, noise[len(A) :] @ noise[len(A) :].T])
-        scatter = np.zeros(entry.shape)
-    return Cohort(
-        plant, noise @ noise.T, lasting, entry, scatter, mixing, count, len(taps) - 1, reduced
-    )
+        entry, scatter = np.zeros(Q.shape), np.zeros(given.shape)
+        entry[0], entry[:, len(A) :, len(A) :] = given, Q[:, len(A) :, len(A) :]
+    lags = len(taps) - 1
+    return Cohort(plant, Q, process[own:], lasting, entry, scatter, mixing, count, lags, reduced)

@@ -5,7 +5,7 @@ from numba import types
 
 from ...core.checks import Array
 from ...core.compiler.jit import floats, inline, kernel
-from ...linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, PLACES, WARMING
+from ...core.presence.places import AWAY, CONTRIBUTING, OUTSIDE, PLACES, WARMING
 
 
 @inline

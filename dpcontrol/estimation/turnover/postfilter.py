@@ -12,26 +12,26 @@ import numpy as np
 
 from ...core.checks import Array, finite_array, positive, real
 from ...core.evidence import Evidence
+from ...core.presence.places import AWAY, CONTRIBUTING, OUTSIDE, PLACES, WARMING
 from ...core.serial import decode, encode
 from ...core.systems import Matrices, static
-from ...linear.algebra import block_diagonal
 from ...linear.models import Model
-from ...linear.turnover import AWAY, CONTRIBUTING, OUTSIDE, PLACES, STAY, WARMING
+from ...linear.turnover import STAY
 from ..coordinates import Coordinates
 from ..innovation_test import fresh_record, record_from
 from ..kalman import KalmanPostfilter
-from ..mixture import log_total, mixed
+from ..mixture import mixed
 from ..postfilter import Estimate
 from ..recursion import Belief, Report, Stretch, add_to_report, next_review, smooth_stretches
 from ..reporting import ReportingPostfilter, alike_spans, is_lost
 from .cohorts import Cohort
-from .sums import Movements, SumsModel
+from .sums import Movements, SumsModel, Variances
 
 # Multiples of the usual scatter. More of them cost time until the channel has ruled them out.
 _SCATTERS = (1.0, 0.2, 5.0, 25.0, 125.0, 625.0, 1e4, 1e6)
-# A hypothesis starts with the weight scatter ** -_DOUBT. Less widens `std` at the start, and more
+# A hypothesis starts with the weight scatter ** -DOUBT. Less widens `std` at the start, and more
 # leaves it too narrow for longer where newcomers differ widely.
-_DOUBT = 0.4
+DOUBT = 0.4
 _RULED_OUT = 20.0  # So far behind the best in log-likelihood, a hypothesis is dropped.
 _LEARNING = 1024  # After so many steps that lead shrinks, or close rivals would run for ever.
 _CHOOSING = 10  # The first steps only tell the hypotheses apart, and are not tested.
@@ -64,7 +64,7 @@ class TurnoverState(NamedTuple):
     record: Array
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     """Steps of a block that are run at once."""
 
     span: slice
@@ -93,10 +93,10 @@ class TurnoverPostfilter(ReportingPostfilter):
     def __init__(
         self, cohorts: Sequence[Cohort], levels: Array, known: int, mean: bool, predictor: bool
     ) -> None:
-        self._model = SumsModel(cohorts, levels, known, mean)
-        self._cohorts, self._predictor, self.outputs = cohorts, predictor, self._model.outputs
+        self.model = SumsModel(cohorts, levels, known, mean)
+        self._cohorts, self.predictor, self.outputs = cohorts, predictor, self.model.outputs
         self._levels, self._known, self._mean = levels, known, mean
-        self._longest = max(_ENTRIES_AT_ONCE // self._model.states**2, 1)
+        self._longest = max(_ENTRIES_AT_ONCE // self.model.states**2, 1)
 
     @cached_property
     def _steady(self) -> KalmanPostfilter:
@@ -104,7 +104,7 @@ class TurnoverPostfilter(ReportingPostfilter):
         divisor = sum(cohort.expected for cohort in self._cohorts) if self._mean else 1
         plants = [cohort.total(self._known, divisor) for cohort in self._cohorts]
         mixings = [static(cohort.mixing) for cohort in self._cohorts]
-        return KalmanPostfilter(plants, mixings, self._levels, self._predictor)
+        return KalmanPostfilter(plants, mixings, self._levels, self.predictor)
 
     @cached_property
     def mse(self) -> float:  # type: ignore[override]
@@ -128,44 +128,48 @@ class TurnoverPostfilter(ReportingPostfilter):
         return self._steady.settling_steps()
 
     def start(self) -> TurnoverState:
-        model = self._model
+        model = self.model
         belief = Belief.at_start(np.zeros(model.states), model.prior, wide=False)
         scatters = _SCATTERS if any(each.scatter.any() for each in self._cohorts) else _SCATTERS[:1]
         return TurnoverState(
-            [Hypothesis(s, -_DOUBT * np.log(s), belief, model.no_spreads()) for s in scatters],
+            [Hypothesis(s, -DOUBT * np.log(s), belief, model.no_spreads()) for s in scatters],
             [np.zeros(PLACES) for _ in self._cohorts],
             fresh_record(self.outputs),
         )
 
     def run(self, state: TurnoverState, evidence: Evidence) -> tuple[Estimate, TurnoverState]:
         estimate, after = super().run(state, evidence)
-        if alarm := self.complaint(state, evidence):
+        if alarm := self.complaint(state.hypotheses[0].belief, state.sizes, evidence):
             estimate = estimate._replace(alarm=alarm)
         return estimate, after
 
-    def complaint(self, state: TurnoverState, evidence: Evidence) -> str:
-        """What to say if participants come, but none stays long enough to be measured."""
+    def complaint(self, belief: Belief, sizes: list[Array], evidence: Evidence) -> str:
+        """What to say if participants come, but none stays long enough to be measured.
+
+        `belief` and `sizes` are from before the block.
+        """
         steps = _PATIENCE - evidence.first
-        if not 0 < steps <= evidence.steps or is_lost(evidence, steps - 1):
+        if not 0 < steps <= evidence.steps or not belief.diffuse or is_lost(evidence, steps - 1):
             return ""
-        first = state._replace(hypotheses=state.hypotheses[:1])
-        (hypothesis,), sizes, _ = self.report(first, evidence.during(0, steps))[1]
-        numbers = np.sum(sizes, axis=0)
-        is_starved = hypothesis.belief.diffuse and numbers[AWAY] and not numbers[CONTRIBUTING]
-        return _NO_INCREMENTS if is_starved else ""
+        pieces = list(self.pieces(sizes, evidence.during(0, steps)))
+        numbers = np.sum([each[-1] for each in pieces[-1].movements.sizes], axis=0)
+        if numbers[CONTRIBUTING] or not numbers[AWAY]:
+            return ""
+        hypotheses = [Hypothesis(1.0, 0.0, belief, self.model.no_spreads())]
+        for piece in pieces:
+            _, hypotheses = self._report_piece(hypotheses, piece, ())
+        return _NO_INCREMENTS if hypotheses[0].belief.diffuse else ""
 
     def report(
         self, state: TurnoverState, evidence: Evidence, *wanted: str
     ) -> tuple[Report, TurnoverState]:
         hypotheses, sizes, record = state
         whole = Report.blank(self.outputs, *evidence.channel.shape, *wanted)
-        for piece in self._pieces(sizes, evidence):
+        for piece in self.pieces(sizes, evidence):
             first, sizes = evidence.first + piece.span.start, [s[-1] for s in piece.movements.sizes]
             report, hypotheses = self._report_piece(hypotheses, piece, wanted)
-            _, variance, correction_variance, _ = report.layers
-            variance[:, piece.movements.empty] = np.inf
-            correction_variance[:, self._untested(piece.movements, first, len(hypotheses) > 1)] = 0
-            whole.fill(piece.span, report._replace(summary=report.summary[: len(whole.summary)]))
+            self.mark(report, piece.movements, first, len(hypotheses) > 1)
+            whole.fill(piece.span, report)
             if evidence.first + piece.span.stop == (review := next_review(first)):
                 least = max(h.score for h in hypotheses) - _RULED_OUT * min(1, _LEARNING / review)
                 hypotheses = [
@@ -175,7 +179,7 @@ class TurnoverPostfilter(ReportingPostfilter):
                 ]
         return whole, TurnoverState(hypotheses, sizes, record)
 
-    def _pieces(self, sizes: list[Array], evidence: Evidence) -> Iterator[_Piece]:
+    def pieces(self, sizes: list[Array], evidence: Evidence) -> Iterator[Piece]:
         """The block in pieces that fit in memory, and end at each review and around each outage.
 
         Where the evidence has no flows, as in a forecast, no one comes or goes.
@@ -187,42 +191,44 @@ class TurnoverPostfilter(ReportingPostfilter):
                 end = min(stop, next_review(first + start) - first, start + self._longest)
                 flows = [each[start:end] for each in evidence.flows or ()]
                 flows = flows or [np.zeros((end - start, PLACES, PLACES))] * len(sizes)
-                movements = self._model.movements(sizes, flows)
-                yield _Piece(
+                movements = self.model.movements(sizes, flows)
+                yield Piece(
                     slice(start, end), movements, signals[:, start:end], is_lost(evidence, start)
                 )
                 start, sizes = end, [each[-1] for each in movements.sizes]
 
     def _report_piece(
-        self, hypotheses: list[Hypothesis], piece: _Piece, wanted: tuple[str, ...]
+        self, hypotheses: list[Hypothesis], piece: Piece, wanted: tuple[str, ...]
     ) -> tuple[Report, list[Hypothesis]]:
         steps, weighed = piece.signals.shape[1], len(hypotheses) > 1
-        wanted += ("likelihood",) * weighed
+        wanted += ("likelihood",) if weighed else ()
         reports, after, scores = [], [], np.zeros((len(hypotheses), steps + 1))
         for (scatter, score, belief, spreads), running in zip(hypotheses, scores, strict=True):
             report = Report.blank(self.outputs, len(self._levels), steps, *wanted)
             spreads = [spread.copy() for spread in spreads]
-            dynamics = self._model.dynamics(piece.movements, scatter, spreads, piece.lost)
-            belief = add_to_report(report, dynamics, belief, piece.signals, self._predictor)
+            variances = Variances(scatter=scatter)
+            dynamics = self.model.dynamics(piece.movements, variances, spreads, piece.lost)
+            belief = add_to_report(report, dynamics, belief, piece.signals, self.predictor)
             if weighed:
                 running[0], running[1:] = score, report.likelihood
                 score = np.cumsum(running, out=running)[-1]
             reports.append(report)
             after.append(Hypothesis(scatter, score, belief, spreads))
-        report = mixed(reports, scores[:, :-1], scores[:, 1:])
-        if weighed and wanted.count("likelihood") > 1:  # The caller wants that of the mixture.
-            report.likelihood[:] = np.diff(log_total(scores))
-        return report, after
+        return mixed(reports, scores[:, :-1], scores[:, 1:]), after
 
-    def _untested(self, movements: Movements, first: int, choosing: bool) -> Array:
-        """The steps from `first` on whose surprises are not held against the model."""
+    def mark(self, report: Report, movements: Movements, first: int, choosing: bool) -> None:
+        """Make a mean over no one unknown, and keep some steps' surprises from being tested.
+
+        `choosing` says that there are several hypotheses.
+        """
         skipped = movements.empty.copy()
         skipped[: max(_CHOOSING - first, 0) if choosing else 0] = True
         for cohort, moves in zip(self._cohorts, movements.flows, strict=True):
             if not cohort.lags and cohort.scatter.any():
                 # The channel then jumps by the scatter itself, of which the model says nothing.
                 skipped |= moves.any(axis=(1, 2))
-        return skipped
+        report.layers[..., 1, :, :][..., movements.empty] = np.inf
+        report.layers[..., 2, :, :][..., skipped] = 0
 
     def smooth(self, state: TurnoverState, evidence: Evidence) -> Estimate:
         """Under the hypothesis that is the likeliest after the block."""
@@ -231,19 +237,24 @@ class TurnoverPostfilter(ReportingPostfilter):
         )
         scatter = max(left, key=lambda each: each.score).scatter
         chosen = next(each for each in state.hypotheses if each.scatter == scatter)
-        spreads = [spread.copy() for spread in chosen.spreads]
-        pieces = list(self._pieces(state.sizes, evidence))
+        pieces = list(self.pieces(state.sizes, evidence))
+        return self.smooth_under(Variances(scatter=scatter), chosen.belief, chosen.spreads, pieces)
+
+    def smooth_under(
+        self, variances: Variances, belief: Belief, spreads: list[Array], pieces: list[Piece]
+    ) -> Estimate:
+        """Smooth by one Kalman filter, which has this `belief` and these `spreads` before."""
+        spreads = [spread.copy() for spread in spreads]
         stretches = (
-            Stretch(self._model.dynamics(movements, scatter, spreads, lost), signals)
+            Stretch(self.model.dynamics(movements, variances, spreads, lost), signals)
             for _, movements, signals, lost in pieces
         )
-        values, variance = smooth_stretches(stretches, chosen.belief)
+        values, variance = smooth_stretches(stretches, belief)
         empty = np.concatenate([piece.movements.empty for piece in pieces])
         return Estimate(values, np.where(empty, np.inf, np.sqrt(variance)))
 
     def saved(self, state: TurnoverState) -> dict[str, Any]:
-        coordinates = [Coordinates.of(cohort.plant.model) for cohort in self._cohorts]
-        return {"state": encode(state), "coordinates": encode(coordinates)}
+        return {"state": encode(state), "coordinates": encode(self.model.coordinates)}
 
     def resumed(self, saved: Any, steps: int) -> tuple["TurnoverPostfilter", TurnoverState]:
         stored = decode(list[Coordinates], saved["coordinates"])
@@ -282,22 +293,12 @@ class TurnoverPostfilter(ReportingPostfilter):
         """A state from a file, in this machine's coordinates."""
         if not state.hypotheses:
             raise ValueError("it holds no filter")
-        changes = [
-            Coordinates.of(cohort.plant.model).change_from(coordinates)
-            for cohort, coordinates in zip(self._cohorts, stored, strict=True)
-        ]
-        whole = block_diagonal([np.kron(np.eye(PLACES), change) for change in changes])
+        change = self.model.change_from(stored)
         hypotheses = [
-            each._replace(
-                belief=each.belief.mapped(whole),
-                spreads=[
-                    change @ spread.reshape(PLACES, -1, change.shape[1]) @ change.T
-                    for change, spread in zip(changes, each.spreads, strict=True)
-                ],
-            )
+            each._replace(belief=each.belief.mapped(change.sums), spreads=change.of(each.spreads))
             for each in state.hypotheses
         ]
-        sizes = list(np.reshape(state.sizes, (len(changes), PLACES)))
+        sizes = list(np.reshape(state.sizes, (len(self._cohorts), PLACES)))
         return TurnoverState(hypotheses, sizes, record_from(state.record, self.outputs))
 
 

@@ -15,25 +15,47 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.compiler import kernels
+from ...core.presence.places import CONTRIBUTING, OUTSIDE, PLACES, WARMING, sizes_after
 from ...linear.algebra import block_diagonal
 from ...linear.modes import prior_of
-from ...linear.turnover import CONTRIBUTING, OUTSIDE, PLACES, WARMING, sizes_after
+from ..coordinates import Coordinates
 from ..recursion import Dynamics
 from .cohorts import Cohort
+
+
+class Variances(NamedTuple):
+    """Multiples of what the models say. The covariances of the sums are linear in all three."""
+
+    measurement: float = 1.0
+    process: float = 1.0
+    scatter: float = 1.0
 
 
 class Movements(NamedTuple):
     """Each cohort's `flows` and `sizes` over some steps, and the parts of the model that they fix.
 
-    `shared` is the covariance that the shared noise adds, and `empty` marks means over no one.
+    `shared` takes the shared noise to the sums, and `empty` marks means over no one.
     """
 
     flows: Sequence[Array]
     sizes: list[Array]
     drive: Array
-    shared: Array | None
+    shared: Array
     L: Array
     empty: Array
+
+
+class Change(NamedTuple):
+    """A change of coordinates: of each cohort's states, and so of the stacked `sums`."""
+
+    cohorts: list[Array]
+    sums: Array
+
+    def of(self, spreads: Sequence[Array]) -> list[Array]:
+        return [
+            change @ spread.reshape(PLACES, -1, change.shape[1]) @ change.T
+            for change, spread in zip(self.cohorts, spreads, strict=True)
+        ]
 
 
 class SumsModel:
@@ -62,12 +84,24 @@ class SumsModel:
         self._reading = np.eye(len(levels), len(levels) + known + 1)
         outside = [np.kron(place[:, [OUTSIDE]], np.eye(len(model.A))) for model in models]
         self.prior = prior_of([cohort.plant for cohort in cohorts]).mapped(block_diagonal(outside))
-        self._matrices: dict[float, list[Array]] = {}
+        self._matrices: dict[Variances, list[Array]] = {}
         self._shared = max(cohort.plant.shared for cohort in cohorts)
+        kinds = [cohort.shared_process for cohort in cohorts if cohort.plant.shared]
+        self._shared_process = np.any(kinds, axis=0)
         self._is_driven = bool(known) or any(cohort.plant.mean.any() for cohort in cohorts)
 
+    @property
+    def coordinates(self) -> list[Coordinates]:
+        return [Coordinates.of(cohort.plant.model) for cohort in self.cohorts]
+
+    def change_from(self, stored: Sequence[Coordinates]) -> Change:
+        changes = [
+            own.change_from(each) for own, each in zip(self.coordinates, stored, strict=True)
+        ]
+        return Change(changes, block_diagonal([np.kron(np.eye(PLACES), each) for each in changes]))
+
     def no_spreads(self) -> list[Array]:
-        return [np.zeros((PLACES, *cohort.Q.shape)) for cohort in self.cohorts]
+        return [np.zeros((PLACES, *cohort.lasting.shape)) for cohort in self.cohorts]
 
     def movements(self, before: Sequence[Array], flows: Sequence[Array]) -> Movements:
         """What these `flows` do, given each cohort's numbers in each place `before` them."""
@@ -88,32 +122,32 @@ class SumsModel:
                 drive[:, rows, -1 - self._known : -1] = _for_each(sizes[index][1:], plant.Bu)
             if plant.mean.any():
                 drive[:, rows, -1:] = _for_each(flows[index][:, OUTSIDE], plant.mean[:, None])
-        covariance = np.einsum("tis,tjs->tij", shared, shared) if self._shared else None
-        return Movements(flows, sizes, drive, covariance, L, empty)
+        return Movements(flows, sizes, drive, shared, L, empty)
 
     def dynamics(
-        self, movements: Movements, scatter: float, spreads: Sequence[Array], lost: bool
+        self, movements: Movements, variances: Variances, spreads: Sequence[Array], lost: bool
     ) -> Dynamics:
-        """The model if newcomers have so many times the usual `scatter`. Updates `spreads`.
+        """The model of these steps, with noise of these `variances`. Updates `spreads`.
 
         If the steps are `lost`, nothing is measured.
         """
         A, Q = np.zeros((2, len(movements.empty), self.states, self.states))
-        if scatter not in self._matrices:
-            self._matrices[scatter] = [_matrices(cohort, scatter) for cohort in self.cohorts]
+        if variances not in self._matrices:
+            self._matrices[variances] = [_matrices(cohort, variances) for cohort in self.cohorts]
         for index, cohort in enumerate(self.cohorts):
             kernels("estimation.turnover").move_sums(
                 movements.flows[index],
                 movements.sizes[index],
-                self._matrices[scatter][index],
+                self._matrices[variances][index],
                 cohort.plant.unknown_start,
                 self._offsets[index],
                 spreads[index],
                 A,
                 Q,
             )
-        if movements.shared is not None:
-            Q += movements.shared
+        if self._shared:
+            sizes = np.where(self._shared_process, variances.process, variances.measurement)
+            Q += np.einsum("tis,tjs->tij", movements.shared * sizes, movements.shared)
         seen = slice(0 if lost else None)
         H, reading, noise = self._H[None, seen], self._reading[None, seen], self._noise[seen]
         return Dynamics(
@@ -126,7 +160,9 @@ def _for_each(numbers: Array, push: Array) -> Array:
     return (numbers[:, :, None, None] * push).reshape(len(numbers), -1, push.shape[1])
 
 
-def _matrices(cohort: Cohort, scatter: float) -> Array:
-    A, lasting, Q = cohort.plant.model.A, cohort.lasting, cohort.Q
-    entry = cohort.entry + scatter * cohort.scatter
+def _matrices(cohort: Cohort, variances: Variances) -> Array:
+    """The `matrices` of `kernels.move_sums`."""
+    A, lasting = cohort.plant.model.A, cohort.lasting
+    Q, entry = (np.tensordot(variances[:2], parts, 1) for parts in (cohort.Q, cohort.entry))
+    entry += variances.scatter * cohort.scatter
     return np.array([A, A @ lasting, Q, lasting @ Q @ lasting.T, entry])
