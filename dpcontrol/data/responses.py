@@ -8,13 +8,11 @@ import control as ct
 import numpy as np
 
 from ..core.checks import Array
-from .calendars import Times, later_times
+from .calendars import Times
 from .plots import BAND_WIDTH, plot_response
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["Response", "later_times", "response"]
 
 
 class Response(ct.TimeResponseData):
@@ -22,9 +20,9 @@ class Response(ct.TimeResponseData):
 
     _index: "pd.Index | None" = None
     _std: Array | None = None
-    # Of a release: its noisy channel, the postfilter's state before it, and its design's identity.
+    # Of a release: its noisy channel, the postfilter's findings, and its design's identity.
     _evidence: Any = None
-    _before: Any = None
+    _findings: Any = None
     _design: Any = None
 
     @cached_property
@@ -50,6 +48,32 @@ class Response(ct.TimeResponseData):
         errors = self()
         errors.y = self._std
         return errors.outputs
+
+    @property
+    def channel(self) -> Array | None:
+        """The noisy channel, (rows, time), from which the outputs were made; None if there is none.
+
+        It is as private as the outputs, so anything may be computed from it at no further cost.
+        Public outputs are its last rows, and a step without data is NaN.
+        """
+        return self._findings and self._findings.channel
+
+    @property
+    def innovations(self) -> Array | None:
+        """What the postfilter did not expect of the `channel`, (rows, time).
+
+        Under the model this is white noise of variance 1, with independent rows. It is NaN where
+        nothing was measured or nothing could yet be expected. A query without a model has none.
+        """
+        return self._findings and self._findings.innovations
+
+    @property
+    def covariance(self) -> Array | None:
+        """The covariance of the outputs' errors, (outputs, outputs, time); None after `smooth`.
+
+        Its diagonal is ``std**2``. It is computed when it is first asked for.
+        """
+        return self._findings and self._findings.covariance
 
     def plot(self, *fmt: str, band: bool = True, **kwargs: Any) -> ct.ControlPlot:
         """Draw each output with its 95% band, unless `band` is False.

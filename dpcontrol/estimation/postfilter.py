@@ -68,7 +68,7 @@ class Postfilter(ABC):
 
     def covariance(self, state: Any, evidence: Evidence) -> Array:
         """The (outputs, outputs, time) covariance of the errors of `run`."""
-        raise NotImplementedError
+        raise ValueError("this stream gives no estimates whose errors have a covariance")
 
     @property
     def caveats(self) -> Sequence[str]:

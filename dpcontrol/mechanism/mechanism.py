@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..core.budget import Budget, checked_budget
 from ..core.certificate import checked_horizon
 from ..core.checks import flag, real, whole
-from ..core.devices import senders_of
+from ..core.devices import DevicesGate, senders_of
 from ..core.errors import NotPrivateWarning
 from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..core.shares import SharedGate, checked_servers
@@ -340,8 +340,9 @@ class Mechanism(Immutable, PrivacyCurve):
         Parameters
         ----------
         released : TimeResponseData or array_like
-            A whole release of this mechanism from its first step. For state queries with fixed
-            presence and no gaps, its (outputs, time) values alone will do.
+            A release of this mechanism, or any block of a stream's. A block is smoothed with all
+            that came before it. For a whole release of state queries with fixed presence, no gaps
+            and no `adapt`, its (outputs, time) values alone will do.
         inputs : array_like, optional
             With those values alone: the known public inputs that the release was given.
 
@@ -350,7 +351,7 @@ class Mechanism(Immutable, PrivacyCurve):
         TimeResponseData
             With ``std``.
         """
-        return offline.smoothed(self._pipeline, self._postfilter, released, inputs)
+        return offline.smoothed(self._pipeline, released, inputs)
 
     def forecast(
         self, released: ct.TimeResponseData, steps: int, *, inputs: Inputs | None = None
@@ -360,7 +361,7 @@ class Mechanism(Immutable, PrivacyCurve):
         Parameters
         ----------
         released : TimeResponseData
-            What `release` returned.
+            What `release` returned. For a stream's block, all that came before it is used too.
         steps : int
         inputs : array_like, optional
             The known public inputs at the steps to come, as (inputs, steps).
@@ -370,8 +371,7 @@ class Mechanism(Immutable, PrivacyCurve):
         TimeResponseData
             With ``std``. If presence varies, it is for the participants who were present last.
         """
-        steps = whole("steps", steps)
-        return offline.forecast(self._pipeline, self._postfilter, released, steps, inputs)
+        return offline.forecast(self._pipeline, released, steps, inputs)
 
     def identify(self, released: ct.TimeResponseData) -> ct.StateSpace:
         """The model that a `SeriesQuery` learned during a release. This spends no budget.
@@ -386,7 +386,7 @@ class Mechanism(Immutable, PrivacyCurve):
         StateSpace
             From unit white noise to the published signals, without the privacy noise.
         """
-        return offline.identified(self._pipeline, self._postfilter, released)
+        return offline.identified(self._pipeline, released)
 
     def iosystem(
         self, *, rng: Seed = None, name: str | None = None, inputs: Any = None, outputs: Any = None
@@ -458,6 +458,8 @@ class Mechanism(Immutable, PrivacyCurve):
             known_input_labels(queries),
             direct_input_labels(queries),
             presence_varies(queries),
+            (gate.aggregation if isinstance(gate, DevicesGate) else gate).width
+            + len(public_labels(queries)),
         )
 
     @cached_property

@@ -6,81 +6,76 @@ import control as ct
 import numpy as np
 
 from ..core.checks import finite_array
-from ..core.evidence import Evidence
 from ..data.inputs import read_inputs
-from ..data.responses import Response, later_times, response
+from ..data.responses import Response, response
+from ..estimation.findings import Findings
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
 from ..estimation.learned import LearnedPostfilter
-from ..estimation.postfilter import Estimate, Postfilter
+from ..estimation.postfilter import Estimate
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
+from ..runtime.results import Stamped, forecast_of, future_of
 
-_MOST_AHEAD = 10**7
 
-
-def smoothed(pipeline: Pipeline, estimator: Postfilter, released: Any, inputs: Any) -> Response:
-    known, evidence = pipeline.input_labels, _evidence_in(released, pipeline)
+def smoothed(pipeline: Pipeline, released: Any, inputs: Any) -> Response:
+    postfilter, is_release = pipeline.postfilter, _is_release(released, pipeline)
     with Progress("smooth"):
-        if evidence is None and isinstance(estimator, FixedPostfilter | KalmanPostfilter):
+        if not is_release and isinstance(postfilter, FixedPostfilter | KalmanPostfilter):
             values = _values_in(released, pipeline)
-            found = estimator.smooth_values(values, read_inputs(inputs, known, values.shape[1]))
+            known = read_inputs(inputs, pipeline.input_labels, values.shape[1])
+            found = postfilter.smooth_values(values, known)
         else:
-            found = estimator.smooth(
-                getattr(released, "_before", None), evidence_of(released, pipeline)
-            )
+            findings = findings_of(released, pipeline)
+            found = (findings.postfilter or postfilter).smooth(findings.before, findings.evidence)
     time = _times_of(released, pipeline, found)
     return response(
         time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
     )
 
 
-def forecast(
-    pipeline: Pipeline, estimator: Postfilter, released: Any, steps: int, inputs: Any
-) -> Response:
-    if steps > _MOST_AHEAD:
-        raise ValueError(f"steps must be at most {_MOST_AHEAD}, got {steps}")
-    evidence, time = (
-        evidence_of(released, pipeline),
-        later_times(released._stamps, pipeline.dt, steps),
-    )
-    future = read_inputs(inputs, pipeline.input_labels, steps, time)
-    with Progress("forecast"):
-        lost = Evidence.without_channel(
-            len(evidence.channel), future, evidence.first + evidence.steps
-        )
-        values, std, _ = estimator.forecast(estimator.run(released._before, evidence)[1], lost)
-    return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
+def forecast(pipeline: Pipeline, released: Any, steps: Any, inputs: Any) -> Response:
+    findings = findings_of(released, pipeline)
+    postfilter, evidence = findings.postfilter or pipeline.postfilter, findings.evidence
+    end = evidence.first + evidence.steps
+    time, future = future_of(pipeline, Stamped(released._stamps, end), end, steps, inputs)
+    if isinstance(postfilter, FixedPostfilter) and postfilter.has_only_values(
+        findings.before, evidence
+    ):
+        values, std, _ = postfilter.forecast_from_values(evidence, future)
+        return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
+    return forecast_of(pipeline._replace(postfilter=postfilter), findings.after, time, future)
 
 
-def identified(pipeline: Pipeline, estimator: Postfilter, released: Any) -> ct.StateSpace:
-    if not isinstance(estimator, LearnedPostfilter):
+def identified(pipeline: Pipeline, released: Any) -> ct.StateSpace:
+    if not isinstance(pipeline.postfilter, LearnedPostfilter):
         raise ValueError("only the mechanism of a SeriesQuery learns a model that it can identify")
     with Progress("identify"):
-        model = estimator.identify(evidence_of(released, pipeline))
+        model = pipeline.postfilter.identify(findings_of(released, pipeline).evidence)
     inputs = [f"w[{index}]" for index in range(model.D.shape[1])]
     return ct.ss(*model, pipeline.dt, inputs=inputs, outputs=list(pipeline.labels))
 
 
-def evidence_of(released: Any, pipeline: Pipeline) -> Evidence:
-    if (evidence := _evidence_in(released, pipeline)) is None:
+def findings_of(released: Any, pipeline: Pipeline) -> Findings:
+    """The noisy channel of a release of this design, and the postfilter's states around it."""
+    if not _is_release(released, pipeline):
         raise ValueError(
             "released must be the result of this mechanism's release itself, which holds the noisy "
             "channel; a bare array or a table does not"
         )
-    return evidence
+    return released._findings
 
 
-def _evidence_in(released: Any, pipeline: Pipeline) -> Evidence | None:
-    """The noisy channel that `released` holds, if it is a release at all."""
+def _is_release(released: Any, pipeline: Pipeline) -> bool:
+    """Whether `released` holds a noisy channel. That of another design is refused."""
     if not isinstance(released, Response) or released._evidence is None:
-        return None
+        return False
     if not pipeline.identity.is_same(released._design):
         raise ValueError(
             "released was made by another design, or by a device; give it to the mechanism that "
             "made it, or to one that was loaded from that mechanism's file"
         )
-    return released._evidence
+    return True
 
 
 def _values_in(released: Any, pipeline: Pipeline) -> Any:

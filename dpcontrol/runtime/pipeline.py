@@ -56,6 +56,8 @@ class Pipeline(NamedTuple):
         One for each schema, unless the data is what devices or servers sent.
     listed : bool
         Whether the queries came in a list, so that the data does too.
+    rows : int
+        Of the channel that the postfilter takes, the public outputs included.
     part : str
         Which party runs this, such as "device 0". A checkpoint resumes only with its own.
     join : callable or None
@@ -74,6 +76,7 @@ class Pipeline(NamedTuple):
     input_labels: tuple[str, ...] = ()
     direct_inputs: tuple[str, ...] = ()
     gaps_are_absences: bool = False
+    rows: int = 0
     part: str = "whole"
     join: Callable[[Any, Any], Any] | None = None
 

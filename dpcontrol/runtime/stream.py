@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,11 +19,12 @@ from ..core.noise.bits import RandomBits
 from ..core.process import ProcessLock
 from ..data.reader import Call, Data, Inputs, Position, Reader
 from ..data.readings import fill_values
-from ..data.responses import Response, response
+from ..data.responses import Response
 from ..estimation.postfilter import Estimate
 from .checkpoints import read_checkpoint, write_checkpoint
 from .files import FilePath
 from .pipeline import Pipeline, StreamState
+from .results import Outcome, Stamped, forecast_of, future_of, release_of
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _FORKED = (
@@ -31,18 +32,7 @@ _FORKED = (
     "start or resume the stream in the process that runs it"
 )
 _BRIDGED_AT_ONCE = 2**12
-
-
-class Outcome(NamedTuple):
-    """What one call made, from which `evidence` and which state of the postfilter `before` it.
-
-    `single` says that it was one step, given without an axis for time.
-    """
-
-    estimate: Estimate
-    evidence: Evidence
-    before: Any
-    single: bool
+_STAMPS_KEPT = 400  # Enough to tell their calendar, for the times of a forecast.
 
 
 class Stream:
@@ -69,6 +59,7 @@ class Stream:
         self._pipeline, self._state, self._bits = pipeline, pipeline.start(), bits
         self._lock = ProcessLock(RuntimeError, _FORKED)
         self._last: Outcome | None = None
+        self._stamped: Stamped | None = None
         self._fills_judged: set[int] = set()
         everyone = any(query._needs_everyone for query in pipeline.queries)
         may_lack = self._fills[0] is not None and not everyone
@@ -97,6 +88,26 @@ class Stream:
         return (
             std[..., 0].copy() if self._last.single else np.broadcast_to(std, values.shape).copy()
         )
+
+    @property
+    def channel(self) -> Array | None:
+        """The noisy channel of the last call: (rows,) for one step, or (rows, time)."""
+        return self._found("channel")
+
+    @property
+    def innovations(self) -> Array | None:
+        """What was not expected of that `channel`, as unit white noise under the model."""
+        return self._found("innovations")
+
+    @property
+    def covariance(self) -> Array | None:
+        """That of the last call's errors: (outputs, outputs), or with a last axis for time."""
+        return self._found("covariance")
+
+    def _found(self, name: str) -> Array | None:
+        if (last := self._last) is None:
+            return None
+        return last.shaped(getattr(last.findings(self._pipeline.postfilter), name))
 
     def step(
         self,
@@ -191,18 +202,42 @@ class Stream:
         columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
         position = self._state.position
         call = self._reader.release(data, inputs, timepts=timepts, position=position, **columns)
-        pipeline, ((values, std, alarm), evidence, before, _) = self._pipeline, self._advance(call)
-        stamps = pipeline.times(evidence.first, call.steps) if call.stamps is None else call.stamps
-        # A copy, because the user may change their own array of inputs later.
-        evidence = evidence._replace(inputs=evidence.inputs.copy())
-        released = response(
-            stamps, values, pipeline.labels, pipeline.title, std=std, evidence=evidence
-        )
-        released._before = before
-        released._design = pipeline.identity if pipeline.part in ("whole", "aggregator") else None
-        if alarm:
-            warn_of(alarm, released)
+        outcome = self._advance(call)
+        if call.stamps is not None:  # A copy, because the user may rescale the release's own.
+            self._stamped = Stamped(call.stamps[-_STAMPS_KEPT:].copy(), self.steps)
+        released = release_of(self._pipeline, outcome, call.stamps)
+        if outcome.estimate.alarm:
+            warn_of(outcome.estimate.alarm, released)
         return released
+
+    def forecast(self, steps: int, *, inputs: Inputs | None = None) -> Response:
+        """Predict the next steps from all that the stream has seen. This spends no budget.
+
+        Parameters
+        ----------
+        steps : int
+        inputs : array_like, optional
+            The known public inputs at those steps, as (inputs, steps).
+
+        Returns
+        -------
+        TimeResponseData
+            With ``std``. Its times go on from the last stamps that `release` was given. Without
+            any, as just after a restart, they count from the stream's first step.
+        """
+        pipeline, state = self._pipeline, self._state
+        if pipeline.part.startswith("device"):
+            raise TypeError("a device has no model to forecast with; ask the aggregator")
+        after = state.postfilter
+        if state.pending is not None and pipeline.input_labels:
+            raise RuntimeError(
+                f"a forecast needs the known inputs of step {state.pending.first}, which correct "
+                "has begun; give them to predict(inputs=...) first"
+            )
+        if state.pending is not None:
+            after = pipeline.postfilter.run(after, state.pending)[1]
+        time, future = future_of(pipeline, self._stamped, state.gate.steps, steps, inputs)
+        return forecast_of(pipeline, after, time, future)
 
     def _read(self, readings: Any, inputs: Any, ids: Any, group: Any, public: Any) -> Any:
         if self._pipeline.join is not None:
@@ -238,6 +273,8 @@ class Stream:
                     "never drawn again; complete it with predict(inputs=...) first"
                 )
             evidence, gate, position, warning = self._measured(state, call)
+            if len(evidence.inputs):  # A copy, because the user may change their own array later.
+                evidence = evidence._replace(inputs=evidence.inputs.copy())
             before = state.postfilter
             if evidence.first > state.gate.steps:
                 before = self._bridged(before, state.gate.steps, evidence.first, evidence)
@@ -248,7 +285,7 @@ class Stream:
                 self._state = StreamState(gate, after, position)
             else:
                 self._state = StreamState(gate, before, position, evidence)
-            self._last = outcome = Outcome(estimate, evidence, before, call.single)
+            self._last = outcome = Outcome(estimate, evidence, before, after, call.single)
         return outcome
 
     def _measured(
@@ -302,7 +339,7 @@ class Stream:
     @staticmethod
     def _values_of(outcome: Outcome) -> Array:
         values, _, alarm = outcome.estimate
-        released = values[..., 0] if outcome.single else values
+        released = outcome.shaped(values)
         if alarm:
             warn_of(alarm, released)
         return released

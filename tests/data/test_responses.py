@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from dpcontrol.data.responses import later_times, response
+from dpcontrol.data.calendars import later_times
+from dpcontrol.data.responses import response
 
 ZONE = "Europe/Zurich"
 HOURS = pd.date_range("2024-03-30 18:00", periods=24, freq="h", tz=ZONE)

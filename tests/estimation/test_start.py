@@ -33,7 +33,7 @@ def test_cars_may_start_anywhere(traffic, budget):
 def test_a_constant_is_the_running_mean_of_the_channel(budget):
     mechanism = dpc.design(dpc.StateQuery(ct.ss(1, [[0]], 1, [[1]], 1), 1, bound=1), budget)
     released, steps = mechanism.release(np.full((1, 2000), 5.0), rng=0), np.arange(1, 2001)
-    channel = released._evidence.channel[0] / mechanism.prefilters[0].D[0, 0]
+    channel = released.channel[0] / mechanism.prefilters[0].D[0, 0]
     np.testing.assert_allclose(released.outputs, np.cumsum(channel) / steps, rtol=1e-9)
     np.testing.assert_allclose(released.std**2, (1 + budget.noise_multiplier**2) / steps, 1e-5)
 
@@ -146,14 +146,12 @@ def test_a_forecast_follows_the_known_inputs(budget):
     np.testing.assert_allclose(ahead, [first, first / 2 + 20, first / 4 + 10])
 
 
-def test_hindsight_needs_what_a_release_holds(traffic, budget):
+def test_going_back_needs_what_a_release_holds(traffic, budget):
     mechanism, readings = dpc.design(traffic, budget), dpc.simulate(traffic, 10, rng=0).readings
     stream = mechanism.stream()
-    first, second = stream.release(readings[:, :5]), stream.release(readings[:, 5:])
+    first = stream.release(readings[:, :5])
     with pytest.raises(ValueError, match="bare array"):
         mechanism.forecast(first.outputs, 3)
-    with pytest.raises(ValueError, match="starts at step 5"):
-        mechanism.smooth(second)
     with pytest.raises(ValueError, match="SeriesQuery"):
         mechanism.identify(first)
     plain = dpc.design(total(), budget)

@@ -211,27 +211,31 @@ class FixedPostfilter(Postfilter):
     def innovations(self, state: FixedState, evidence: Evidence) -> Array:
         if not self._plants:
             return super().innovations(state, evidence)
-        kalman = self._require_companion(state, "innovations")[0].kalman
+        kalman = self._require_companion(state, "computing innovations")[0].kalman
         return self._by_companion(state, evidence, kalman.innovations)
 
     def forecast(self, state: FixedState, future: Evidence) -> Estimate:
         self._require_model()
-        companion, own = self._require_companion(state, "forecasts from a stream")
+        companion, own = self._require_companion(state, "forecasting from a stream")
         return companion.run(own, future)[0]
 
     def smooth(self, state: FixedState, evidence: Evidence) -> Estimate:
         self._require_model()
-        # Without a companion, the values will do if they run from the first step without a break.
-        seen = evidence.steps - (0 if evidence.lost is None else int(evidence.lost.sum()))
-        unbroken = evidence.lost is None or not evidence.lost[:seen].any()
-        if state.companion is None and not evidence.first and seen and unbroken:
-            released = self.run(state, evidence.during(0, seen))[0].values
-            return self.smooth_values(released, evidence.inputs)
-        kalman = self._require_companion(state, "later blocks and outages, to be smoothed,")[
-            0
-        ].kalman
+        if self.has_only_values(state, evidence):
+            return self.smooth_values(self.run(state, evidence)[0].values, evidence.inputs)
+        kalman = self._require_companion(state, "smoothing a later block or an outage")[0].kalman
         values, std = self._by_companion(state, evidence, lambda *block: kalman.smooth(*block)[:2])
         return Estimate(values, std)
+
+    def has_only_values(self, state: FixedState, evidence: Evidence) -> bool:
+        """Whether no companion runs, but the block's values will do in its place."""
+        is_whole = not evidence.first and (evidence.lost is None or not evidence.lost.any())
+        return is_whole and state.companion is None
+
+    def forecast_from_values(self, evidence: Evidence, future: Evidence) -> Estimate:
+        released = self.run(self.start(), evidence)[0].values
+        values, std, _ = self.smooth_values(released, np.hstack([evidence.inputs, future.inputs]))
+        return Estimate(values[:, evidence.steps :], std[:, evidence.steps :])
 
     def smooth_values(self, released: Array, inputs: Array) -> Estimate:
         """Smooth a release from its first step, given only its values. `inputs` may go further."""
@@ -242,7 +246,7 @@ class FixedPostfilter(Postfilter):
         self, state: FixedState, evidence: Evidence, find: Callable[..., Any]
     ) -> Array:
         """Join what one of the companion's Kalman methods finds for each of its blocks."""
-        companion, own = self._require_companion(state, "these results")
+        companion, own = self._require_companion(state, "this")
         return np.concatenate([find(*block) for block in companion.blocks(own, evidence)], axis=-1)
 
     def _require_model(self) -> None:
@@ -255,7 +259,7 @@ class FixedPostfilter(Postfilter):
     def _require_companion(self, state: FixedState, what: str) -> tuple[Companion, CompanionState]:
         if self._companion is None or state.companion is None:
             raise ValueError(
-                f"{what} need a Kalman filter beside this fixed postfilter, and none runs: the "
+                f"{what} needs a Kalman filter beside this fixed postfilter, and none runs: the "
                 f"model and the prefilters have over {MOST_STATES} states or hide a mode that is "
                 "not stable, or the stream began without one; use dpc.two_stage"
             )
