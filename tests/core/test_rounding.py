@@ -8,6 +8,7 @@ import pytest
 import scipy.signal
 
 import dpcontrol as dpc
+from dpcontrol.core import gate
 from dpcontrol.core.gains.response import Response
 from dpcontrol.core.gate import ROUNDING_SHARE
 from dpcontrol.core.systems import Matrices
