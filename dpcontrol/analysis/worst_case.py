@@ -12,12 +12,13 @@ import scipy.signal
 from ..core.adjacency import Adjacency
 from ..core.checks import Array
 from ..core.contributions.base import Contribution
+from ..core.contributions.groups import GroupedReadings
 from ..core.contributions.nonlinear import NonlinearOutputs
 from ..core.contributions.owners import Owners
 from ..core.contributions.presence import LaggedReadings
 from ..core.contributions.readings import Readings
 from ..core.contributions.series import Window
-from ..core.systems import Matrices
+from ..core.systems import Matrices, from_inputs
 from ..linear.algebra import frequency_response, series
 
 _ASCENTS = 25
@@ -47,6 +48,11 @@ def _for_readings(own: Readings, prefilter: Matrices, steps: int, norm: int) -> 
 
 
 @worst_pair.register
+def _for_the_first_group(own: GroupedReadings, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    return _linear_pair(own.one_signal, from_inputs(prefilter, [0]), steps, norm)
+
+
+@worst_pair.register
 def _for_an_owner(own: Owners, prefilter: Matrices, steps: int, norm: int) -> Pair:
     return _linear_pair(own.parts[0].adjacency, prefilter, steps, norm)
 
@@ -69,7 +75,7 @@ def _for_a_series(own: Window, prefilter: Matrices, steps: int, norm: int) -> Pa
     """The best of all changes between the ends of the range, absence, and two groups."""
     rule, gains, hidden = own.rule, prefilter.D, min(own.window, steps)
     readings = [rule.low, rule.high, *[math.nan] * rule.optional]
-    choices = list(itertools.product(readings, range(min(rule.groups, 2))))
+    choices = list(itertools.product(readings, range(min(rule.groups, 1 + own.hides_moves))))
     sent = {
         (reading, group): gains @ rule.signals(np.array([[reading]]), np.array([[group]]))[0, :, 0]
         for reading, group in choices

@@ -6,7 +6,7 @@ none. It may be too large for memory, so it is handed over a tile of participant
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -97,6 +97,9 @@ class Block(ABC):
         Whether the participants have labels, and not just the numbers of their rows.
     array : (participants, signals, time) or None
         All the readings, if they already lie in memory as contiguous doubles with no residuals.
+    membership : mapping or None
+        For public groups: each participant's key and group, as far as a mapping in the call named
+        them. It is empty if the call gave a list, and None if the groups may have come from rows.
     """
 
     name: str
@@ -105,6 +108,7 @@ class Block(ABC):
     stamps: Any = None
     has_ids: bool = False
     array: Array | None = None
+    membership: Mapping[str, int] | None = None
 
     @abstractmethod
     def reduce(self, reducer: Reducer[T]) -> T | Fault:

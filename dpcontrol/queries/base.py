@@ -17,6 +17,7 @@ from ..core.gate import Gate
 from ..core.shares import SharedGate
 from ..core.systems import Matrices
 from ..data.arrays import Schema
+from ..data.reader import Reader
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.postfilter import Postfilter
 from .proposals import Filters, checked_filters
@@ -71,6 +72,7 @@ class Query:
     _holds_code = False  # If so, a design cannot be saved.
     _filters_after_noise = False  # If so, the designers take its own `_prefilter`.
     _gaps_are_absences = False
+    _reader_type: type[Reader] = Reader
     _needs_everyone = False  # Whether each participant must be in every table, even if absent.
     _input_labels: tuple[str, ...] = ()  # The known inputs.
     _direct_inputs: tuple[str, ...] = ()  # Those that act on the readings of the same step.

@@ -7,14 +7,16 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.adjacency import checked_adjacency
-from ..core.checks import Array, finite_range, frozen, positive, real, whole
+from ..core.checks import Array, finite_range, flag, frozen, positive, real, whole
 from ..core.contributions.base import Contribution
+from ..core.contributions.groups import GroupedReadings, GroupedWindow
 from ..core.contributions.readings import Readings
 from ..core.contributions.series import SeriesRule, Window
 from ..core.errors import DesignError
 from ..core.gate import Gate
 from ..core.systems import Matrices, static
 from ..data.arrays import Schema
+from ..data.membership import MembershipReader
 from ..estimation.learned import LearnedPostfilter
 from ..estimation.postfilter import Postfilter
 from ..linear.frozen import Immutable
@@ -34,6 +36,9 @@ from .proposals import Filters, checked_scaling
 
 Group = str | int | float
 LEARNED = "learned"
+# Where the groups' sizes are public, the weight by which a mean counts them costs nothing. At this
+# many times the range, the count's noise adds next to nothing to the error.
+_FREE_COUNT = 256.0
 
 
 class SeriesQuery(Query, Immutable):
@@ -56,7 +61,8 @@ class SeriesQuery(Query, Immutable):
         touch, wherever it begins: 97 quarter-hours for ``"1D"``.
     bound, norm : float
         In place of `window`, as for `FilterQuery`: for a series that is already a total. Only for
-        a sum without groups. `clip` is then optional, and ``count=None`` means 1.
+        a sum, without groups or with `public_groups`. `clip` is then optional, and ``count=None``
+        means one series for each output.
     statistic : {"sum", "mean", "count"}
         What is published.
     count : int, optional
@@ -67,6 +73,10 @@ class SeriesQuery(Query, Immutable):
     groups : list of str or of numbers, optional
         Public names, with one output for each. A participant is in one group at each step, and
         may move. The groups' sizes are private.
+    public_groups : bool
+        Who is in which group is public, and never changes during a release or a stream. No move
+        has to be hidden then, so there is less noise. With ``count=None``, the groups must be
+        given to `Mechanism.release` as a mapping or a list, and not as a column of the rows.
     labels : str or list of str, optional
         The outputs' names. By default those of the groups, or the statistic.
     max_count : int
@@ -100,6 +110,7 @@ class SeriesQuery(Query, Immutable):
         count: int | None = None,
         seasons: Iterable[float | Duration] = (),
         groups: Iterable[Group] | None = None,
+        public_groups: bool = False,
         labels: str | Sequence[str] | None = None,
         max_count: int = MAX_COUNT,
     ) -> None:
@@ -108,6 +119,11 @@ class SeriesQuery(Query, Immutable):
         self.dt, self.statistic, self.norm = _checked_dt(dt), statistic, real("norm", norm)
         self.seasons = _checked_seasons(seasons, self.dt)
         self.groups = None if groups is None else _checked_groups(groups)
+        self.public_groups = flag("public_groups", public_groups)
+        if self.public_groups:
+            if self.groups is None:
+                raise ValueError("public_groups=True goes with groups=, the list of their names")
+            self._reader_type = MembershipReader
         self.labels = _output_labels(labels, self.groups, statistic)
         self.count = None if count is None else whole("count", count)
         self.max_count = whole("max_count", max_count)
@@ -128,24 +144,26 @@ class SeriesQuery(Query, Immutable):
         self._seal(**self._keywords(self._fields()))
 
     def _hide_bounded_change(self, bound: Any, clip: Any) -> None:
-        if self.statistic != "sum" or self.groups is not None:
+        if self.statistic != "sum" or self._hides_moves:
             raise ValueError(
-                "bound is only for a sum without groups; for a mean, a count or groups, give "
-                "window= and clip= in its place"
+                "bound is only for a sum without groups, or with public_groups=True; for a mean, a "
+                "count or groups that are private, give window= and clip= in its place"
             )
-        self._protect(checked_adjacency(bound, self.norm, np.eye(1), clip), self.count or 1)
-        self.rule = SeriesRule(*(self.clip or (-math.inf, math.inf)))
+        groups = len(self.labels)
+        self._protect(checked_adjacency(bound, self.norm, np.eye(1), clip), self.count or groups)
+        low, high = self.clip or (-math.inf, math.inf)
+        self.rule = SeriesRule(low, high, groups=groups)
 
     def _hide_window(self, clip: Any) -> None:
         if self.norm != 2:
             raise ValueError("norm goes with bound; a window hides any change, so leave norm out")
-        optional, groups = self.count is None or self.groups is not None, len(self.labels)
+        optional, groups = self.count is None or self._hides_moves, len(self.labels)
         self.bound, self.clip = None, None
         if self.statistic == "count":
             if not optional:
                 raise ValueError(
                     f"with count={self.count} the number of participants is public, so there is "
-                    "nothing to count; leave count out, or give groups"
+                    "nothing to count; leave count out, or give groups that are not public"
                 )
             if clip is not None:
                 _checked_range(clip)
@@ -153,9 +171,25 @@ class SeriesQuery(Query, Immutable):
         else:
             self.clip = low, high = _checked_range(clip)
             middle, weight = 0.0, None
-            if self.statistic == "mean" and optional:
-                middle, weight = low / 2 + high / 2, _free_weight(high - low, groups, pure=False)
+            if self.statistic == "mean" and (optional or groups > 1):
+                middle, weight = low / 2 + high / 2, self._free_weight(high - low, pure=False)
             self.rule = SeriesRule(low, high, middle, weight, groups, optional)
+
+    @property
+    def _hides_moves(self) -> bool:
+        return self.groups is not None and not self.public_groups
+
+    def _free_weight(self, span: float, pure: bool) -> float:
+        """The largest weight that adds no noise, for readings whose range is `span` long.
+
+        A change of reading already costs `span`. Leaving costs the length of
+        ``(span / 2, weight)``, and a move costs that in two groups. Only a move in l1 costs more at
+        any weight; there, half the span gives the least error for a mean at an end of the range.
+        """
+        if self.public_groups and self.count is not None:
+            return _FREE_COUNT * span
+        moves = self._hides_moves and len(self.labels) > 1
+        return span / 2 * (1.0 if pure or moves else math.sqrt(3))
 
     @property
     def most(self) -> int:
@@ -183,21 +217,23 @@ class SeriesQuery(Query, Immutable):
         low, high = self.rule.low, self.rule.high
         if self.statistic == "mean":
             return low, high
-        if self.rule.optional:
+        if self.rule.optional or self.rule.groups > 1:
             low, high = min(low, 0.0), max(high, 0.0)
         return self.most * low, self.most * high
 
     def sensitivity(self) -> float:
         """An upper bound on the l2 change of the summed signals between adjacent data."""
-        identity = static(np.eye(self.width))
         if self.window is None:
-            return self._sensitivity_through(identity)
-        return self._window_rule(self.window).sensitivity(identity, None, 2, None)
+            return self._sensitivity_through(static(np.eye(1)))
+        return self._window_rule(self.window).sensitivity(static(np.eye(self.width)), None, 2, None)
 
     def _window_rule(self, window: int) -> Window:
-        return Window(self.rule, window, self.most, hidden=self.count is None)
+        kind = GroupedWindow if self.public_groups else Window
+        return kind(self.rule, window, self.most, hidden=self.count is None)
 
     def _contribution(self, plan: Plan) -> Contribution:
+        if self.window is None and self.public_groups:
+            return GroupedReadings(self.adjacency, self.width, self.most)
         if self.window is None:
             return Readings(self.adjacency, self.most)
         return self._window_rule(self.window)
@@ -255,7 +291,7 @@ class SeriesQuery(Query, Immutable):
         """The best prefilter, for Laplace noise if `pure`."""
         gains, rule = np.ones(self.width), self.rule
         if rule.weight is not None:
-            wanted = _free_weight(rule.high - rule.low, rule.groups, pure)
+            wanted = self._free_weight(rule.high - rule.low, pure)
             gains[1::2] = wanted / rule.weight
         return static(frozen(np.diag(gains)))
 
@@ -271,6 +307,7 @@ class SeriesQuery(Query, Immutable):
             "count": self.count,
             "seasons": list(self.seasons),
             "groups": self.groups and list(self.groups),
+            "public_groups": self.public_groups,
             "labels": list(self.labels),
             "max_count": self.max_count,
             "span": self._span,
@@ -289,7 +326,8 @@ class SeriesQuery(Query, Immutable):
         return cls(**cls._keywords(fields))
 
     def _identity(self) -> dict[str, Any]:
-        return {name: value for name, value in self._fields().items() if name != "span"}
+        unused = ["span"] + ["public_groups"] * (not self.public_groups)
+        return {name: value for name, value in self._fields().items() if name not in unused}
 
     def _former_identity(self) -> dict[str, Any] | None:
         """Release 2 only rounded a duration up to whole steps."""
@@ -301,7 +339,7 @@ class SeriesQuery(Query, Immutable):
         if self.window is None:
             return self._protection("the signal", self.norm)
         hidden = ["whether they are there"] * (self.count is None)
-        hidden += ["their group"] * (self.groups is not None)
+        hidden += ["their group"] * self._hides_moves
         if self.clip is not None:
             hidden.append(f"their readings, which are clipped to {self.clip}")
         span = counted(self.window, "step")
@@ -311,11 +349,12 @@ class SeriesQuery(Query, Immutable):
         return f"any {span} of one participant{among}: {' and '.join(hidden)}"
 
     def _caveats(self) -> list[str]:
+        caveats = ["who is in which group is public, and may not change"] * self.public_groups
         if self.window is None:
-            return []
-        caveats = [
+            return caveats
+        caveats.append(
             f"a stay that touches more than {counted(self.window, 'step')} is protected less"
-        ]
+        )
         if self.count is None:
             caveats.append(f"at most {self.max_count} may be present at once")
         return caveats
@@ -323,16 +362,6 @@ class SeriesQuery(Query, Immutable):
     def __repr__(self) -> str:
         groups = "" if self.groups is None else f" in {counted(len(self.groups), 'group')}"
         return f"<SeriesQuery: the {self.statistic}{groups}; protects {self._describe()}>"
-
-
-def _free_weight(span: float, groups: int, pure: bool) -> float:
-    """The largest weight that adds no noise, for readings whose range is `span` long.
-
-    A change of reading already costs `span`. Leaving costs the length of ``(span / 2, weight)``,
-    and a move costs that in two groups. Only a move in l1 costs more at any weight; there, half the
-    span gives the least error for a mean at an end of the range.
-    """
-    return span / 2 * (1.0 if pure or groups > 1 else math.sqrt(3))
 
 
 def _checked_dt(dt: Any) -> float | bool:

@@ -63,7 +63,7 @@ class Stream:
         self._fills_judged: set[int] = set()
         everyone = any(query._needs_everyone for query in pipeline.queries)
         may_lack = self._fills[0] is not None and not everyone
-        self._reader = Reader(
+        self._reader = (pipeline.queries[0]._reader_type if pipeline.queries else Reader)(
             pipeline.schemas, pipeline.listed, pipeline.dt, pipeline.input_labels, may_lack
         )
         if resume is not None:

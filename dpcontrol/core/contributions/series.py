@@ -116,6 +116,7 @@ class Window(Contribution):
     """
 
     signals, shares_one_grid = 1, True
+    hides_moves = True  # Whether adjacent data may put the participant in different groups.
 
     def __init__(
         self, rule: SeriesRule, window: int, size: int, hidden: bool, combine: str = "mean"
@@ -142,11 +143,7 @@ class Window(Contribution):
 
     def send(self, memory: None, delivery: Delivery, intake: Intake, totals: Array) -> Sent:
         block, fill, first = delivery
-        if fill is not None and self.hidden:
-            raise ValueError(
-                "with count=None a gap means that the participant is absent, and filling it would "
-                "show who is in the data at all; leave missing= out"
-            )
+        require_no_fill(fill, self.hidden)
         if not self.rule.optional:
             # Each sends a clipped reading. Any value in the range may be sent, so residuals, which
             # could reach just beyond it, are left out.
@@ -154,11 +151,7 @@ class Window(Contribution):
             return NOTHING
         reducer = _ByGroup(self.rule, intake, self.hidden, fill, block.steps)
         total = block.accepted(block.reduce(reducer), first)
-        if total.present.max(initial=0) > self.size:  # The grid was planned for no more.
-            raise PrivateRefusalError(
-                f"{block.name} has more than max_count={self.size} participants at one step; raise "
-                "max_count in the query. This refusal depends on the data, so do not publish it"
-            )
+        require_room(total.present, self.size, block.name)
         intake.merge(total.totals, totals)
         return NOTHING
 
@@ -187,7 +180,7 @@ class Window(Contribution):
         cases = [arb(gains[0]) * (arb(b) - a)]
         if rule.optional:
             cases.append(length)
-        if rule.groups > 1:
+        if rule.groups > 1 and self.hides_moves:
             cases.append(length * (2 if norm == 1 else arb(2).sqrt()))
         return arb(max(map(above, cases)))
 
@@ -204,6 +197,23 @@ class Window(Contribution):
                 "signal by itself; filter after the noise, where it costs nothing"
             )
         return [float(gain) for gain in np.abs(gains).reshape(self.rule.groups, -1).max(axis=0)]
+
+
+def require_no_fill(fill: Array | None, hidden: bool) -> None:
+    if fill is not None and hidden:
+        raise ValueError(
+            "with count=None a gap means that the participant is absent, and filling it would "
+            "show who is in the data at all; leave missing= out"
+        )
+
+
+def require_room(present: Array, size: int, name: str) -> None:
+    """The grid was planned for no more than `size` participants at one step."""
+    if present.max(initial=0) > size:
+        raise PrivateRefusalError(
+            f"{name} has more than max_count={size} participants at one step; raise max_count in "
+            "the query. This refusal depends on the data, so do not publish it"
+        )
 
 
 class _GroupTotals(NamedTuple):

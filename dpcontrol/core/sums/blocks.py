@@ -36,7 +36,7 @@ def add_values(
 ) -> Fault | None:
     """Add (participants, signals, time) values and their residuals, or say which is refused."""
     if not intake.add(values, totals):
-        return non_finite(values) or _too_large(values, intake)
+        return non_finite(values) or too_large(values, intake)
     if residuals is not None:
         intake.add_residuals(np.ascontiguousarray(residuals), totals)
     return None
@@ -74,7 +74,7 @@ class _Summing(NamedTuple):
         total.filled[...] += part.filled
 
 
-def _too_large(readings: Array, intake: Intake) -> Fault:
+def too_large(readings: Array, intake: Intake) -> Fault:
     accepted = intake.ranges[:, 2:]
     fault = first_fault("", (readings < accepted[:, :1]) | (readings > accepted[:, 1:]), True)
     return fault._replace(

@@ -76,7 +76,9 @@ def _cut_off(spacing: float) -> list[complex]:
 
 def _resonances(system: Matrices) -> list[complex]:
     """The slowest few of the stable poles that oscillate, one of each pair."""
-    poles = np.linalg.eigvals(system.A) if len(system.A) <= 3 * _MOST_STATES else []
+    if len(system.A) > 3 * _MOST_STATES:
+        return []
+    poles = np.linalg.eigvals(system.A)
     kept = [pole for pole in poles if np.angle(pole) > 1e-9 and 0.5 < abs(pole) < 1]
     return sorted(kept, key=abs)[-6:]
 
