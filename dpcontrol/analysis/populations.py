@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ..core.checks import Array
 from ..core.presence.places import REMEMBERED
+from ..linear.covariances import covariance_factor
 from ..linear.models import Model, Plant
 from ..linear.modes import prior_of
-from ..linear.sampling import covariance_factor
 from ..linear.turnover import lasting_part, lasting_scatter, own_noise, stable_scatter
 from ..queries import StateQuery
 
@@ -34,7 +34,7 @@ def roster_size(query: StateQuery, stay: float) -> int:
 def draw_models(
     queries: Sequence[StateQuery], inputs: Array, stay: float, generator: np.random.Generator
 ) -> list[Drawn]:
-    """The modes that are not stable start at zero, unless a query says otherwise."""
+    """The modes that are not stable start at zero or at the operating point, unless told."""
     plants, steps = [query.participant for query in queries], inputs.shape[1]
     shared = generator.standard_normal((max(plant.shared for plant in plants), steps))
     commons = _common_starts(plants, generator)
@@ -42,6 +42,8 @@ def draw_models(
     for query, plant, common in zip(queries, plants, commons, strict=True):
         first = plant.model.B.shape[1] - plant.shared
         known, felt = inputs[: plant.Bu.shape[1]], shared[: plant.shared]
+        if (point := query.operating_point) is not None:
+            known = known - point.inputs[:, None]
         pushes = (plant.model.B[:, first:] @ felt + plant.Bu @ known).T
         offsets = plant.model.D[:, first:] @ felt + plant.Du @ known
         with np.errstate(over="ignore", invalid="ignore"):
@@ -52,6 +54,11 @@ def draw_models(
                 found = _varying(plant, query.adjacency.bound, present, common, pushes, generator)
         if not np.isfinite(found.wanted).all() or np.isinf(found.signals).any():
             raise ValueError(f"the model grows past double precision within steps={steps}")
+        if point is not None:
+            offsets += point.outputs[:, None]
+            np.add(
+                found.wanted, (query.L @ point.states)[:, None] * found.present, out=found.wanted
+            )
         if offsets.any():
             np.add(found.signals, offsets, out=found.signals)
         drawn.append(found)

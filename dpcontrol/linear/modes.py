@@ -8,8 +8,8 @@ import scipy.linalg
 
 from ..core.checks import Array
 from .algebra import block_diagonal, gramian_factor, state_scales
+from .covariances import covariance_factor
 from .models import Model, Plant
-from .sampling import covariance_factor
 
 _CIRCLE = 1 - 1e-9
 # A repeated pole computes as a cluster around its place. Wider catches longer chains of

@@ -6,23 +6,32 @@ from collections.abc import Sequence
 import control as ct
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from ..core.checks import Array, positive
 from ..core.systems import Matrices, System, checked_matrices, timebase
 from ..progress import Progress
 from .algebra import state_scales
 from .conversion import realised
+from .covariances import checked_QN_RN, covariance_factor, on_unit_noise
 from .labels import positions_of
 
 Inputs = str | int | Sequence[str | int] | None
 
 
-def discretize(sys: System, dt: float, *, known_inputs: Inputs = None) -> ct.StateSpace:
-    """Sample a continuous-time model driven by white noise of unit intensity.
+def discretize(
+    sys: System,
+    dt: float,
+    *,
+    known_inputs: Inputs = None,
+    QN: ArrayLike | None = None,
+    RN: ArrayLike | None = None,
+) -> ct.StateSpace:
+    """Sample a continuous-time model that is driven by white noise.
 
     `control.c2d` holds each input constant over a step, which is wrong for noise. Here the
     state's covariance is exact at the sampling instants, and measurement noise is averaged over
-    the following step, so that its variance is ``D D' / dt``. For a filter, use ``sys.sample``.
+    the following step, so that its variance is ``RN / dt``. For a filter, use ``sys.sample``.
 
     Parameters
     ----------
@@ -33,16 +42,19 @@ def discretize(sys: System, dt: float, *, known_inputs: Inputs = None) -> ct.Sta
         The sampling period.
     known_inputs : list of str or int, optional
         Inputs that are not noise. They are held over each step and keep their names.
+    QN, RN : array_like, optional
+        As in `control.lqe`: the intensity of the other inputs, and that of further noise on the
+        outputs. Each is a matrix, its diagonal or one number. By default QN is 1 and RN is 0.
 
     Returns
     -------
     StateSpace
         With the same states and outputs. Its inputs are the known ones and then unit white
-        noise ``w[i]``, one for each state and output, as `StateQuery` expects.
+        noise ``w[i]``, one for each state and output, so a `StateQuery` needs no QN or RN.
 
     Examples
     --------
-    >>> walk = dpc.discretize(ct.ss(0, [[2, 0]], 1, [[0, 1]]), dt=0.25)
+    >>> walk = dpc.discretize(ct.ss(0, 1, 1, 0), dt=0.25, QN=4, RN=1)
     >>> (walk.B @ walk.B.T).round(6), (walk.D @ walk.D.T).round(6)
     (array([[1.]]), array([[4.]]))
     """
@@ -50,15 +62,21 @@ def discretize(sys: System, dt: float, *, known_inputs: Inputs = None) -> ct.Sta
         raise ValueError(f"sys is already discrete-time, with dt={sys.dt}")
     dt = positive("dt", dt)
     with Progress("discretize"):
-        return _sampled(realised(sys, discrete=False), dt, known_inputs)
+        return _sampled(realised(sys, discrete=False), dt, known_inputs, QN, RN)
 
 
-def _sampled(sys: ct.StateSpace, dt: float, known_inputs: Inputs) -> ct.StateSpace:
+def _sampled(
+    sys: ct.StateSpace, dt: float, known_inputs: Inputs, QN: object, RN: object
+) -> ct.StateSpace:
     A, B, C, D = checked_matrices(Matrices(sys.A, sys.B, sys.C, sys.D), "sys")
     known = (
         [] if known_inputs is None else positions_of("known_inputs", known_inputs, sys.input_labels)
     )
-    noise_B, noise_D = np.delete(B, known, axis=1), np.delete(D, known, axis=1)
+    noise_B, noise_D = on_unit_noise(
+        np.delete(B, known, axis=1),
+        np.delete(D, known, axis=1),
+        *checked_QN_RN(QN, RN, sys.ninputs - len(known), sys.noutputs),
+    )
 
     with np.errstate(over="ignore", invalid="ignore"):
         transition, held, process = _integrals(A, noise_B, C, dt)
@@ -70,7 +88,7 @@ def _sampled(sys: ct.StateSpace, dt: float, known_inputs: Inputs) -> ct.StateSpa
     prefix = "w"
     while any(name.startswith(prefix + "[") for name in names):
         prefix += "w"
-    return ct.ss(
+    sampled = ct.ss(
         transition,
         np.hstack([held @ B[:, known], factor[: len(A)]]),
         C,
@@ -81,14 +99,14 @@ def _sampled(sys: ct.StateSpace, dt: float, known_inputs: Inputs) -> ct.StateSpa
         states=sys.state_labels,
         remove_useless_states=False,
     )
+    # An operating point of `sys` lists the inputs in this order.
+    sampled._inputs_before_sampling = list(sys.input_labels)
+    return sampled
 
 
-def covariance_factor(covariance: Array) -> Array:
-    """A square F with ``F F' = covariance``, accurate for each signal in its own units."""
-    sizes = np.sqrt(np.maximum(np.diag(covariance), 0))
-    safe = np.where(sizes > 0, sizes, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    return sizes[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+def inputs_before_sampling(sys: object) -> list[str]:
+    """The inputs of the continuous-time model, if `sys` came from `discretize`."""
+    return getattr(sys, "_inputs_before_sampling", [])
 
 
 def _integrals(A: Array, B: Array, C: Array, dt: float) -> tuple[Array, Array, Array]:

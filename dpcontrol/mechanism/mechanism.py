@@ -22,6 +22,7 @@ from ..data.reader import Data, Inputs
 from ..data.responses import Response
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
+from ..estimation.known_inputs import innermost
 from ..linear.frozen import FrozenStateSpace, Immutable
 from ..progress import Progress
 from ..queries import Queries, as_queries
@@ -410,7 +411,7 @@ class Mechanism(Immutable, PrivacyCurve):
         -------
         NonlinearIOSystem
         """
-        if not isinstance(self._postfilter, FixedPostfilter | KalmanPostfilter):
+        if not isinstance(innermost(self._postfilter), FixedPostfilter | KalmanPostfilter):
             raise TypeError(
                 "only a mechanism with fixed presence and a linear postfilter has a block; call "
                 "stream().step in your own loop instead"
@@ -424,7 +425,7 @@ class Mechanism(Immutable, PrivacyCurve):
         message = "this block is for simulation and is not private; publish with release or stream"
         warnings.warn(message, NotPrivateWarning, stacklevel=2)
         labels = {"name": name, "inputs": inputs, "outputs": outputs}
-        return simulation_block(self._pipeline, self._gate, self._postfilter, seed, labels)
+        return simulation_block(self._pipeline, self._gate, seed, labels)
 
     def save(self, path: files.FilePath) -> None:
         """Write the design as versioned JSON, atomically. It holds no data. See `load`."""

@@ -11,6 +11,7 @@ from ..data.responses import Response, response
 from ..estimation.findings import Findings
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
+from ..estimation.known_inputs import innermost, without_adapters
 from ..estimation.learned import LearnedPostfilter
 from ..estimation.postfilter import Estimate
 from ..progress import Progress
@@ -21,10 +22,11 @@ from ..runtime.results import Stamped, forecast_of, future_of
 def smoothed(pipeline: Pipeline, released: Any, inputs: Any) -> Response:
     postfilter, is_release = pipeline.postfilter, _is_release(released, pipeline)
     with Progress("smooth"):
-        if not is_release and isinstance(postfilter, FixedPostfilter | KalmanPostfilter):
+        if not is_release and isinstance(innermost(postfilter), FixedPostfilter | KalmanPostfilter):
             values = _values_in(released, pipeline)
             known = read_inputs(inputs, pipeline.input_labels, values.shape[1])
-            found = postfilter.smooth_values(values, known)
+            linear, known = without_adapters(postfilter, known)
+            found = linear.smooth_values(values, known)
         else:
             findings = findings_of(released, pipeline)
             found = (findings.postfilter or postfilter).smooth(findings.before, findings.evidence)
@@ -39,10 +41,13 @@ def forecast(pipeline: Pipeline, released: Any, steps: Any, inputs: Any) -> Resp
     postfilter, evidence = findings.postfilter or pipeline.postfilter, findings.evidence
     end = evidence.first + evidence.steps
     time, future = future_of(pipeline, Stamped(released._stamps, end), end, steps, inputs)
-    if isinstance(postfilter, FixedPostfilter) and postfilter.has_only_values(
-        findings.before, evidence
-    ):
-        values, std, _ = postfilter.forecast_from_values(evidence, future)
+    fixed, earlier = without_adapters(postfilter, evidence.inputs)
+    later_one, later = without_adapters(postfilter, future.inputs)
+    is_fixed = isinstance(fixed, FixedPostfilter) and later_one is fixed
+    if is_fixed and fixed.has_only_values(findings.before, evidence):
+        values, std, _ = fixed.forecast_from_values(
+            evidence._replace(inputs=earlier), future._replace(inputs=later)
+        )
         return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
     return forecast_of(pipeline._replace(postfilter=postfilter), findings.after, time, future)
 

@@ -1,12 +1,11 @@
 """Checks of the arguments of a `StateQuery`."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..core.checks import Array, finite_array, frozen
+from ..core.checks import Array, finite_array, frozen, whole
 from ..linear.labels import positions_of
 
 Names = str | int | Iterable[str | int]
@@ -23,7 +22,10 @@ def checked_inputs(known: Any, shared: Any, labels: Sequence[str]) -> tuple[list
     known = [] if known is None else positions_of("known_inputs", known, labels)
     shared = [] if shared is None else positions_of("shared_inputs", shared, labels)
     if len(known) == len(labels):
-        raise ValueError("known_inputs lists every input of sys; at least one must be noise")
+        raise ValueError(
+            "known_inputs lists every input of sys; at least one must be noise, so add a column to "
+            "B for each disturbance"
+        )
     if both := [labels[index] for index in known if index in shared]:
         raise ValueError(
             f"known_inputs and shared_inputs both list {both[0]!r}; a known input is the same for "
@@ -56,6 +58,20 @@ def checked_owners(owners: Any, labels: Sequence[str]) -> tuple[tuple[int, ...],
     return found
 
 
+def check_one_plant(private: Any, count: Any, presence: str) -> None:
+    """Refuse the arguments that cannot go with ``owners=``."""
+    if private is not None:
+        raise ValueError(
+            "private= cannot go with owners=: the plant's states belong to no one, and each "
+            "owner's measured signals are what is protected; leave private out"
+        )
+    if whole("count", count) != 1 or presence != "fixed":
+        raise ValueError(
+            "owners= describes one plant, so it needs count=1 and presence='fixed'; list one "
+            "query for each plant, and release with missing=0 if sensors drop out"
+        )
+
+
 def owners_bounds(bound: Any, owners: int) -> list[Any]:
     """One bound for each owner, still to be checked as a number."""
     if not np.ndim(bound):
@@ -68,33 +84,21 @@ def owners_bounds(bound: Any, owners: int) -> list[Any]:
     return list(bound)
 
 
-def checked_L(L: Any, states: int) -> Array:
-    matrix = np.atleast_2d(finite_array("L", L))
+def checked_L(L: Any, states: Sequence[str]) -> tuple[Array, list[str] | None]:
+    """L as a matrix, and the names of its rows if it was given as the names of `states`."""
     if not states:
         raise ValueError("sys has no states to estimate; for a static filter use dpc.FilterQuery")
-    if matrix.ndim != 2 or matrix.shape[1] != states or not len(matrix):
+    names = [L] if isinstance(L, str) else L
+    if isinstance(names, list | tuple) and names and all(isinstance(each, str) for each in names):
+        rows = np.eye(len(states))[positions_of("L", names, states)]
+        return frozen(rows), [name.replace(".", "_") for name in names]
+    matrix = np.atleast_2d(finite_array("L", L))
+    if matrix.ndim != 2 or matrix.shape[1] != len(states) or not len(matrix):
         raise ValueError(
-            f"L must have one column for each of the {states} states of sys, got shape "
-            f"{matrix.shape}"
+            f"L must have one column for each of the {len(states)} states of sys, or list their "
+            f"names; got shape {matrix.shape}"
         )
-    return matrix
-
-
-def checked_covariance(
-    covariance: Any, size: int, name: str = "initial_covariance", what: str = "states"
-) -> Any:
-    """From a matrix, its diagonal or one variance, for the `size` signals of sys called `what`."""
-    if covariance is None:
-        return None
-    matrix = finite_array(name, covariance)
-    if matrix.shape not in ((), (size,), (size, size)):
-        raise ValueError(f"{name} has shape {matrix.shape}, but sys has {size} {what}")
-    matrix = matrix if matrix.ndim == 2 else np.eye(size) * matrix
-    tolerance = math.sqrt(np.finfo(float).eps) * np.abs(matrix).max(initial=0)
-    is_symmetric = (np.abs(matrix - matrix.T) <= tolerance).all()
-    if not is_symmetric or (np.linalg.eigvalsh(matrix) < -tolerance).any():
-        raise ValueError(f"{name} must be symmetric and positive semidefinite")
-    return frozen((matrix + matrix.T) / 2)
+    return matrix, None
 
 
 def check_models(queries: Sequence[Any]) -> None:

@@ -13,10 +13,10 @@ from ..core.gate import Gate
 from ..core.systems import Matrices, static
 from ..estimation.postfilter import Postfilter
 from ..estimation.unscented import ModelFailure, NonlinearModel, SigmaPointFilter
+from ..linear.covariances import checked_covariance, covariance_factor
 from ..linear.frozen import Immutable
 from ..linear.labels import positions_of
-from ..linear.sampling import covariance_factor
-from .arguments import Names, checked_covariance, checked_L
+from .arguments import Names, checked_L
 from .base import Clip, Plan, Query, checked_labels, checked_state
 from .proposals import Filters, checked_filters
 
@@ -200,8 +200,4 @@ def _published(L: Any, states: Sequence[str]) -> tuple[Any, list[str] | None]:
     """L as a matrix or a function, and the names of its outputs if those are states."""
     if callable(L):
         return L, None
-    chosen = states if L is None else [L] if isinstance(L, str) else L
-    if isinstance(chosen, list | tuple) and chosen and all(isinstance(e, str) for e in chosen):
-        rows = positions_of("L", chosen, states)
-        return frozen(np.eye(len(states))[rows]), [name.replace(".", "_") for name in chosen]
-    return checked_L(L, len(states)), None
+    return checked_L(list(states) if L is None else L, states)

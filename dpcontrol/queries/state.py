@@ -5,14 +5,15 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.adjacency import Adjacency, checked_adjacency
+from ..core.adjacency import Adjacency
 from ..core.certificate import Source
-from ..core.checks import Array, flag, frozen, positive, whole
+from ..core.checks import Array, flag, frozen, whole
 from ..core.contributions.base import Contribution
-from ..core.contributions.owners import Owners, Part
+from ..core.contributions.owners import Owners
 from ..core.errors import DesignError
 from ..core.gate import Gate
 from ..core.systems import Matrices, System, float_matrices
@@ -20,32 +21,30 @@ from ..data.arrays import Schema
 from ..estimation.postfilter import Postfilter
 from ..linear.algebra import series
 from ..linear.conversion import as_state_space
+from ..linear.covariances import checked_covariance, checked_QN_RN
 from ..linear.fills import is_wild, wandering
 from ..linear.frozen import FrozenStateSpace, labels_of, system_fields, system_from
-from ..linear.increments import cancelling_taps, increment_filter, of_increments
-from ..linear.kalman import hidden_unstable_mode, steady_kalman
-from ..linear.labels import positions_of
-from ..linear.models import Model, Plant, visible_part, with_shared_scaled
-from . import state_parts
+from ..linear.increments import increment_filter
+from ..linear.kalman import steady_kalman
+from ..linear.models import with_shared_scaled
+from . import state_parts, state_protection
 from .arguments import (
     Names,
     check_models,
-    checked_covariance,
+    check_one_plant,
     checked_inputs,
     checked_L,
     checked_owners,
     one_of,
-    owners_bounds,
 )
 from .base import MAX_COUNT, Clip, Plan, Query, checked_labels, checked_state, common_arguments
+from .operating_point import checked_offsets
 from .proposals import Filters, checked_filters
+from .state_models import TrackedModel, participant_of
 
-_KEYWORDS = (
-    "bound", "private", "count", "clip", "initial_covariance", "known_inputs", "labels",
-    "exact_readings", "presence", "statistic", "shared_inputs", "owners", "max_count",
-)  # fmt: skip
-_SAVED = ("L", "private", "initial_state", "initial_covariance", "known_inputs", "labels")
-# The fields that were added to saved designs since version 1, with the values that it meant.
+# The keywords that a design has saved since version 1, besides those that all queries have.
+_SAVED = ("private", "initial_state", "initial_covariance", "known_inputs", "labels")
+# Those that were added later, with the values that a file without them means.
 _ADDED: dict[str, Any] = {
     "exact_readings": True,
     "presence": "fixed",
@@ -53,16 +52,19 @@ _ADDED: dict[str, Any] = {
     "shared_inputs": (),
     "owners": None,
     "max_count": MAX_COUNT,
+    "QN": None,
+    "RN": None,
+    "operating_point": None,
 }
 
 
 class StateQuery(Query, FrozenStateSpace):
     """Publish an estimate of ``z = sum_i L x_i``, where each participant follows `sys`::
 
-        x+ = A x + B w,    y = C x + D w,    w unit white noise
+        x+ = A x + B w,    y = C x + D w + v,    w and v white noise of covariances QN and RN
 
     Two data sets are adjacent if they differ in one participant's `private` states, by at most
-    `bound` in the l2 norm over all time, while the other states and the noise ``D w`` stay the
+    `bound` in the l2 norm over all time, while the other states and the noise stay the
     same. The query is an immutable `control.StateSpace`.
 
     Parameters
@@ -70,8 +72,8 @@ class StateQuery(Query, FrozenStateSpace):
     sys : StateSpace or TransferFunction
         The public, discrete-time model; see `discretize`. Process and measurement noise may be
         correlated. The manual says which states a transfer function gets.
-    L : array_like
-        One row for each published signal, one column for each state.
+    L : array_like or list of str
+        One row for each published signal and one column for each state, or the names of states.
     bound : float
         The largest change that stays hidden. With `owners`, one number or one for each owner.
     private : list of str or int, optional
@@ -88,7 +90,7 @@ class StateQuery(Query, FrozenStateSpace):
         The public covariance of that state: a matrix, its diagonal, or one variance. If only
         one of the two is given, the other is zero. If presence varies, they describe each newcomer.
     known_inputs : list of str or int, optional
-        Inputs of `sys` that are not noise but public signals, the same for all participants.
+        Inputs of `sys` that are not noise but public signals.
     labels : list of str, optional
         Names of the published signals.
     exact_readings : bool
@@ -106,6 +108,13 @@ class StateQuery(Query, FrozenStateSpace):
         data differ in one owner's signals. **Outputs of no owner are public.**
     max_count : int
         The most participants at one step, if presence varies.
+    QN, RN : array_like, optional
+        As in `control.dlqe`: the covariance of the inputs that are not known, and that of further
+        noise on the outputs. Each is a matrix, its diagonal, or one variance. By default QN is 1
+        and RN is 0.
+    operating_point : OperatingPoint, optional
+        The public equilibrium about which `sys` was linearised. Readings, `clip`, `initial_state`,
+        known inputs and releases are then in absolute units.
 
     Examples
     --------
@@ -121,7 +130,7 @@ class StateQuery(Query, FrozenStateSpace):
     def __init__(
         self,
         sys: System,
-        L: ArrayLike,
+        L: ArrayLike | Sequence[str],
         *,
         bound: float | Sequence[float] | Array,
         private: Names | None = None,
@@ -137,126 +146,87 @@ class StateQuery(Query, FrozenStateSpace):
         shared_inputs: Names | None = None,
         owners: Iterable[Names] | None = None,
         max_count: int = MAX_COUNT,
+        QN: ArrayLike | None = None,
+        RN: ArrayLike | None = None,
+        operating_point: ct.OperatingPoint | None = None,
     ) -> None:
         converted = as_state_space(sys)
         self._set_up(float_matrices(converted), converted.dt, **labels_of(converted))
-        self.L = checked_L(L, self.nstates)
+        self.L, names = checked_L(L, self.state_labels)
         self.signal_labels = tuple(self.output_labels)
-        self.labels = checked_labels(labels, len(self.L))
+        self.labels = checked_labels(names if labels is None else labels, len(self.L))
         self.exact_readings = flag("exact_readings", exact_readings)
         self.presence = one_of("presence", presence, "fixed", "varying")
         self.statistic = one_of("statistic", statistic, "sum", "mean")
         self.max_count = whole("max_count", max_count)
-        self.private: tuple[int, ...] | None = None
-        self.owners = None if owners is None else checked_owners(owners, self.signal_labels)
-        if self.owners is None:
-            self._protect_participants(bound, private, count, clip)
-        else:
-            self._protect_owners(self.owners, bound, private, count, clip)
-
         known, shared = checked_inputs(known_inputs, shared_inputs, self.input_labels)
         self.known_inputs, self.shared_inputs = tuple(known), tuple(shared)
+        self.QN, self.RN = checked_QN_RN(QN, RN, self.ninputs - len(known), self.noutputs)
+        self._offsets = checked_offsets(operating_point, converted, known)
+        self.owners = None if owners is None else checked_owners(owners, self.signal_labels)
+        self._set_up_protection(bound, private, count, clip)
+        self._set_up_models(initial_state, initial_covariance)
+
         self._input_labels = tuple(self.input_labels[index] for index in known)
         self._direct_inputs = tuple(self.input_labels[i] for i in known if self.D[:, i].any())
         self._public_labels = tuple(self.signal_labels[output] for output in self.public)
         self._gaps_are_absences = self.presence == "varying"
-        self.initial_state = checked_state(initial_state, self.nstates)
-        self.initial_covariance = checked_covariance(initial_covariance, self.nstates)
-        self._set_up_models(unknown_start=initial_state is None and initial_covariance is None)
-        self._seal(
-            FrozenStateSpace(self.matrices, self.dt, **labels_of(self)),
-            self.L,
-            initial_state=None if self.plant.unknown_start else self.initial_state,
-            **{name: getattr(self, name) for name in _KEYWORDS},
-        )
+        common = {"bound": self.bound, "count": self.count, "clip": self.clip}
+        system = FrozenStateSpace(self.matrices, self.dt, **labels_of(self))
+        self._seal(system, self.L, **common, **self._keywords())
 
-    def _protect_participants(self, bound: Any, private: Any, count: Any, clip: Any) -> None:
-        C = self.matrices.C
-        directions = np.eye(len(C))
-        if private is not None:
-            self.private = tuple(sorted(positions_of("private", private, self.state_labels)))
-            directions = C[:, [state for state in self.private if C[:, state].any()]]
-            if not directions.size:
-                raise ValueError(
-                    f"private={private!r} would add no noise at all: a change to those states "
-                    "alone does not move the measurements, which would be published unprotected; "
-                    "add a measured state, or protect the measurements with private=None"
-                )
-        self._protect(checked_adjacency(bound, 2, directions, clip, self.exact_readings), count)
+    @property
+    def operating_point(self) -> ct.OperatingPoint | None:
+        """The states, the known inputs and the outputs there, or None."""
+        return self._offsets and ct.OperatingPoint(*self._offsets)
+
+    def _set_up_protection(self, bound: Any, private: Any, count: Any, clip: Any) -> None:
+        self.private: tuple[int, ...] | None = None
+        if self.owners is not None:
+            check_one_plant(private, count, self.presence)
+            protection = state_protection.of_owners(self, self.owners, bound, clip)
+        elif private is not None:
+            self.private = states = state_protection.checked_private(private, self)
+            protection = state_protection.of_states(self, states, bound, clip, self.exact_readings)
+        else:
+            protection = state_protection.of_readings(self, bound, clip, self.exact_readings)
+        self._protect(protection.adjacency, count)
         if self.presence == "varying" and self.count > self.max_count:
             raise ValueError(f"count={self.count} is above max_count={self.max_count}; raise that")
-        self.parts: tuple[Part, ...] = (Part(tuple(range(len(C))), self.adjacency),)
-        self.public: tuple[int, ...] = ()
+        self._protected, self.parts = protection, protection.parts
+        if np.ndim(bound):
+            self.bound = tuple(own.bound for _, own in self.parts)  # type: ignore[assignment]
+        owned = {signal for part in self.parts for signal in part.signals}
+        self.public = tuple(sorted(set(range(self.noutputs)) - owned))
 
-    def _protect_owners(
-        self, owners: Sequence[tuple[int, ...]], bound: Any, private: Any, count: Any, clip: Any
-    ) -> None:
-        if private is not None:
-            raise ValueError(
-                "private= cannot go with owners=: the plant's states belong to no one, and each "
-                "owner's measured signals are what is protected; leave private out"
-            )
-        if whole("count", count) != 1 or self.presence != "fixed":
-            raise ValueError(
-                "owners= describes one plant, so it needs count=1 and presence='fixed'; list one "
-                "query for each plant, and release with missing=0 if sensors drop out"
-            )
-        bounds = [positive("bound", each) for each in owners_bounds(bound, len(owners))]
-        owned = sorted(output for outputs in owners for output in outputs)
-        self._protect(checked_adjacency(max(bounds), 2, np.eye(self.noutputs)[:, owned], clip), 1)
-        self.bound = tuple(bounds) if np.ndim(bound) else bounds[0]  # type: ignore[assignment]
-        ends = self.adjacency.clip
-        self.parts = tuple(
-            Part(
-                outputs,
-                checked_adjacency(
-                    own, 2, np.eye(len(outputs)), None if ends is None else ends[:, outputs]
-                ),
-            )
-            for outputs, own in zip(owners, bounds, strict=True)
-        )
-        self.public = tuple(sorted(set(range(self.noutputs)) - set(owned)))
-
-    def _set_up_models(self, unknown_start: bool) -> None:
+    def _set_up_models(self, initial_state: Any, initial_covariance: Any) -> None:
         """`participant` is one as given. `whole_plant` is the share of one in the total, and
-        `plant` is the part of that which the designers have to track."""
-        A, B, C, D = self.matrices
-        known, shared = list(self.known_inputs), list(self.shared_inputs)
-        noise = [index for index in range(self.ninputs) if index not in known + shared] + shared
-        self.participant = Plant(
-            Model(A, frozen(B[:, noise]), C, frozen(D[:, noise]), self.L),
-            frozen(B[:, known]),
-            frozen(D[:, known]),
-            self.initial_state,
-            self.initial_covariance,
-            len(shared),
-            unknown_start,
+        `plant` is the part of that which the designers have to track. All three are driven by
+        unit white noise, and describe the deviations from any operating point."""
+        centre = 0 if self._offsets is None else self._offsets.states
+        start = centre if initial_state is None else initial_state
+        self.initial_state = checked_state(start, self.nstates)
+        self.initial_covariance = checked_covariance(initial_covariance, self.nstates)
+        self.participant = participant_of(
+            self.matrices, self.L, self.known_inputs, self.shared_inputs, self.QN, self.RN
+        )._replace(
+            mean=frozen(self.initial_state - centre),
+            covariance=self.initial_covariance,
+            unknown_start=initial_state is None and initial_covariance is None,
         )
         self.whole_plant = with_shared_scaled(self.participant, math.sqrt(self.count))
-        self._tracked = self.participant
-        self._hidden_mode = hidden_unstable_mode(self._tracked.model)
-        if self._hidden_mode is not None and (self.L.any() or C.any()):
-            self._tracked, _ = visible_part(self._tracked)  # A mode that L needs stays.
-            self._hidden_mode = hidden_unstable_mode(self._tracked.model)
-
-        self.taps = np.ones((1, len(C)))
-        if self.presence == "varying":
-            self.taps = frozen(cancelling_taps(self._tracked.model))
+        self._tracked = tracked = TrackedModel(
+            self.participant, self._offsets, self.count, varies=self.presence == "varying"
+        )
+        self.taps, self._divisor = tracked.taps, self.count if self.statistic == "mean" else 1
+        self.plant = tracked.share(tracked.deviations, self._divisor)
+        self.model = self.plant.model
         if len(self.taps) > 1:
             # For the designers only, who see the increments as the signals. The core bounds this
             # gain again.
             gains = np.abs(np.fft.rfft(self.taps, 64 * len(self.taps), axis=0)).max(axis=0)
             seen = Adjacency(self.bound, 2, gains[:, None] * self.adjacency.deviation, None, True)
             self.parts = (self.parts[0]._replace(adjacency=seen),)
-        self.plant = self._share(self._tracked, self.count)
-        self.model, self._divisor = self.plant.model, self.count
-
-    def _share(self, participant: Plant, everyone: int) -> Plant:
-        """One participant's share in the total, when a mean is over `everyone`."""
-        plant = with_shared_scaled(of_increments(participant, self.taps), math.sqrt(self.count))
-        if self.statistic == "sum":
-            return plant
-        return plant._replace(model=plant.model._replace(L=plant.model.L / everyone))
 
     def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:
         check_models(queries)
@@ -267,7 +237,8 @@ class StateQuery(Query, FrozenStateSpace):
         """The same query in a list of `everyone` participants, which only a mean depends on."""
         if self.statistic == "sum" or everyone == self._divisor:
             return self
-        twin, plant = object.__new__(type(self)), self._share(self._tracked, everyone)
+        twin = object.__new__(type(self))
+        plant = self._tracked.share(self._tracked.deviations, everyone)
         twin.__dict__.update(vars(self), plant=plant, model=plant.model, _divisor=everyone)
         return twin
 
@@ -282,7 +253,7 @@ class StateQuery(Query, FrozenStateSpace):
         return Owners(self.parts, self.noutputs).sensitivity(estimator, None, 2, None)
 
     def _require_detectable(self, name: str) -> None:
-        if (mode := self._hidden_mode) is not None:
+        if (mode := self._tracked.hidden_mode) is not None:
             raise DesignError(
                 f"the model of {name} is not detectable: its mode at "
                 f"z = {mode if mode.imag else mode.real:.6g} is not stable and never shows in the "
@@ -310,16 +281,14 @@ class StateQuery(Query, FrozenStateSpace):
         return super()._gate(plan)
 
     def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
-        if self.presence == "varying":
-            return state_parts.turnover_postfilter(plan, gate)
-        return state_parts.linear_postfilter(plan, gate)
+        return state_parts.postfilter_of(plan, gate)
 
     def _schema(self, name: str, contribution: Contribution) -> Schema:
         schema = super()._schema(name, contribution)
         return schema._replace(size=None) if self.presence == "varying" else schema
 
     def _fill_misleads(self, fill: Array) -> bool:
-        return is_wild(self.participant, fill)
+        return is_wild(self.participant, fill - (self._offsets.outputs if self._offsets else 0))
 
     @property
     def _dropouts(self) -> str:
@@ -327,17 +296,22 @@ class StateQuery(Query, FrozenStateSpace):
             return ""  # The postfilter is told who was there.
         return "apart" if wandering(self.participant.model).any() else "alike"
 
+    def _keywords(self) -> dict[str, Any]:
+        """The constructor's keywords for this query, but for those that all queries have."""
+        keywords = {name: getattr(self, name) for name in (*_SAVED, *_ADDED)}
+        return keywords | ({"initial_state": None} if self.plant.unknown_start else {})
+
     def _fields(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in (*_SAVED, *_ADDED)}
-        if self.plant.unknown_start:
-            own["initial_state"] = None
-        return self._common_fields(self.adjacency) | system_fields(self) | own
+        own = self._keywords() | {"operating_point": self._offsets and self._offsets._asdict()}
+        return self._common_fields(self.adjacency) | system_fields(self) | {"L": self.L} | own
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any], version: int) -> "StateQuery":
         own = {name: fields[name] for name in _SAVED}
-        added = {name: fields.get(name, former) for name, former in _ADDED.items()}
-        return cls(system_from(fields), **own, **added, **common_arguments(fields))
+        own |= {name: fields.get(name, former) for name, former in _ADDED.items()}
+        if own["operating_point"] is not None:
+            own["operating_point"] = ct.OperatingPoint(**own["operating_point"])
+        return cls(system_from(fields), fields["L"], **own, **common_arguments(fields))
 
     def _identity(self) -> dict[str, Any]:
         """Whether the start is known does not count, as a checkpoint holds the filter's state."""
@@ -346,41 +320,23 @@ class StateQuery(Query, FrozenStateSpace):
             "exact_readings": np.array_equal(exact, self.adjacency.deviation),
             "initial_state": self.initial_state,
         }
-        return {k: v for k, v in fields.items() if k not in _ADDED or v != _ADDED[k]}
+        return {
+            name: value
+            for name, value in fields.items()
+            if name not in _ADDED or isinstance(value, np.ndarray) or value != _ADDED[name]
+        }
 
     def _subject(self) -> str:
+        who, bounds = "any one participant" * (self.presence == "varying"), ""
         if self.owners is not None:
             least, most = (pick(np.ravel(self.bound)) for pick in (min, max))
             bounds = f"{least:g}" if least == most else f"the owner's bound, {least:g} to {most:g}"
-            who = (
-                "the one owner"
-                if len(self.owners) == 1
-                else f"any one of {len(self.owners)} owners"
-            )
-            return self._protection("the measured signals", 2, who, bounds)
-        subject = "the measured signal"
-        if self.private is not None:
-            names = ", ".join(self.state_labels[state] for state in self.private)
-            subject = f"the state{'s' * (len(self.private) > 1)} {names}"
-        return self._protection(subject, 2, "any one participant" * (self.presence == "varying"))
+            who = f"any one of {len(self.owners)} owners" if self.owners[1:] else "the one owner"
+        return self._protection(self._protected.subject, 2, who, bounds)
 
     def _caveats(self) -> list[str]:
-        changes = self.adjacency.deviation
-        moving = changes.any(axis=1)
-        still = ", ".join(np.array(self.signal_labels)[~moving])
-        if self.owners is not None:
-            return [
-                *([f"these outputs are public: {still}"] if still else []),
-                "an owner's effect on other sensors, through the plant, is not protected",
-            ]
-        applying = {
-            # Even a combination that only nearly cancels may be amplified.
-            "the readings must change exactly as C says": np.count_nonzero(changes, axis=0).max()
-            > 1,
-            f"the private states do not move {still}, which may be published without noise": still,
-            "who is present when is public": self.presence == "varying",
-        }
-        return [caveat for caveat, applies in applying.items() if applies]
+        presence = ["who is present when is public"] * (self.presence == "varying")
+        return [*self._protected.caveats, *presence]
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n\nL = {self.L}\n\nProtects {self._describe()}"

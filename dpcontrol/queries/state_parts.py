@@ -16,6 +16,7 @@ from ..core.sums.prefilters import used_rows
 from ..core.systems import Matrices, static
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
+from ..estimation.known_inputs import WithConstantInput
 from ..estimation.postfilter import Postfilter
 from ..estimation.turnover import Cohort, TurnoverPostfilter, as_newcomer, cohort_of
 from ..linear.increments import cancelling_taps
@@ -23,10 +24,23 @@ from ..linear.models import Plant, filtered, total_of, with_measurement_noise
 from .base import Plan
 
 
-def linear_postfilter(plan: Plan, gate: Gate) -> Postfilter:
+def postfilter_of(plan: Plan, gate: Gate) -> Postfilter:
+    varies = plan.queries[0].presence == "varying"
+    postfilter = (_turnover_postfilter if varies else _linear_postfilter)(plan, gate)
+    return WithConstantInput(postfilter) if has_operating_point(plan.queries) else postfilter
+
+
+def has_operating_point(queries: Sequence[Any]) -> bool:
+    return any(query._offsets is not None for query in queries)
+
+
+def _linear_postfilter(plan: Plan, gate: Gate) -> Postfilter:
     """For fixed presence. Public outputs become further rows of the channel, with no noise."""
     queries, known = plan.queries, _known_inputs(plan.queries)
-    plants = [total_of(query.plant, query.count, known) for query in queries]
+    plants = [
+        total_of(query._tracked.share(_driven(query, known), query._divisor), query.count, known)
+        for query in queries
+    ]
     before, after = list(plan.prefilters), plan.postfilter
     if exact := sum(len(query.public) for query in queries):
         row = gate.width
@@ -63,12 +77,12 @@ def devices_gate(plan: Plan) -> Gate:
     """Increments are formed after the devices' noise, most of which then cancels over each stay."""
     pairs = list(zip(plan.queries, plan.prefilters, strict=True))
     sources = [Source(prefilter, one_owner(query.adjacency)) for query, prefilter in pairs]
-    taps = [cancelling_taps(_as_sent(*pair).model) for pair in pairs]
+    taps = [cancelling_taps(_as_sent(q._tracked.deviations, before).model) for q, before in pairs]
     most = [query.max_count for query in plan.queries]
     return DevicesGate(sources, plan.budget, plan.horizon, taps, most)
 
 
-def turnover_postfilter(plan: Plan, gate: Gate) -> Postfilter:
+def _turnover_postfilter(plan: Plan, gate: Gate) -> Postfilter:
     """For varying presence."""
     cohorts, levels = _cohorts(plan, gate)
     known, is_mean = _known_inputs(plan.queries), plan.queries[0].statistic == "mean"
@@ -77,29 +91,49 @@ def turnover_postfilter(plan: Plan, gate: Gate) -> Postfilter:
 
 def _cohorts(plan: Plan, gate: Gate) -> tuple[list[Cohort], Array]:
     """Each query's participants as the channel shows them, and the noise that is added after."""
-    pairs = list(zip(plan.queries, plan.prefilters, strict=True))
-    if not isinstance(gate, DevicesGate):
-        cohorts = [cohort_of(_newcomer(q), q.taps, prefilter.D, q.count) for q, prefilter in pairs]
-        return cohorts, gate.noise_levels
-    cohorts, width = [], gate.aggregation.width
-    for pair, device, receiver in zip(pairs, gate.devices, gate.aggregation.receivers, strict=True):
-        sent = _as_sent(*pair)
-        noisy, place = (
-            with_measurement_noise(sent, device.noise_levels),
-            np.eye(width)[:, receiver.rows],
-        )
-        cohorts.append(cohort_of(noisy, cancelling_taps(sent.model), place, pair[0].count))
-    return cohorts, np.zeros(width)
+    cohorts, known = [], _known_inputs(plan.queries)
+    levels = (
+        np.zeros(gate.aggregation.width) if isinstance(gate, DevicesGate) else gate.noise_levels
+    )
+    for index, (query, prefilter) in enumerate(zip(plan.queries, plan.prefilters, strict=True)):
+        newcomer = as_newcomer(_driven(query, known), query.adjacency.bound)
+        taps, mixing = query.taps, prefilter.D
+        if isinstance(gate, DevicesGate):
+            sent = _as_sent(newcomer, prefilter)
+            newcomer = with_measurement_noise(sent, gate.devices[index].noise_levels)
+            taps = cancelling_taps(sent.model)
+            mixing = np.eye(len(levels))[:, gate.aggregation.receivers[index].rows]
+        cohorts.append(cohort_of(newcomer, taps, mixing, query.count, _steady_inputs(query, known)))
+    return cohorts, levels
 
 
-def _newcomer(query: Any) -> Plant:
-    return as_newcomer(query._tracked, query.adjacency.bound)
-
-
-def _as_sent(query: Any, prefilter: Matrices) -> Plant:
-    """A newcomer, measured as their device sends it but without its noise."""
-    return filtered(_newcomer(query), static(prefilter.D[used_rows(prefilter)]))
+def _as_sent(participant: Plant, prefilter: Matrices) -> Plant:
+    """A participant, measured as their device sends it but without its noise."""
+    return filtered(participant, static(prefilter.D[used_rows(prefilter)]))
 
 
 def _known_inputs(queries: Sequence[Any]) -> int:
-    return max(len(query.known_inputs) for query in queries)
+    """How many the postfilter has: the user's, and with an operating point the constant 1."""
+    return max(len(query.known_inputs) for query in queries) + has_operating_point(queries)
+
+
+def _driven(query: Any, known: int) -> Plant:
+    """One participant in absolute units. If it has known inputs, it takes all that are `known`."""
+    plant = query._tracked.absolute
+    if plant.Bu.shape[1] in (0, known):
+        return plant
+    selection = _own_inputs(query, known)
+    return plant._replace(Bu=plant.Bu @ selection, Du=plant.Du @ selection)
+
+
+def _own_inputs(query: Any, known: int) -> Array:
+    """The matrix that takes the postfilter's `known` inputs to the query's."""
+    constant = [] if query._offsets is None else [known - 1]
+    return np.eye(known)[[*range(len(query.known_inputs)), *constant]]
+
+
+def _steady_inputs(query: Any, known: int) -> Array | float:
+    """The postfilter's inputs at the query's operating point."""
+    if query._offsets is None:
+        return 0.0
+    return np.append(query._offsets.inputs, 1) @ _own_inputs(query, known)

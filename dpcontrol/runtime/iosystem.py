@@ -15,8 +15,7 @@ from ..core.checks import Array
 from ..core.clipping import clipped
 from ..core.gate import Gate
 from ..core.systems import Matrices
-from ..estimation.fixed import FixedPostfilter
-from ..estimation.kalman import KalmanPostfilter
+from ..estimation.known_inputs import without_adapters
 from ..linear.algebra import summed
 from .pipeline import Pipeline
 
@@ -24,13 +23,13 @@ from .pipeline import Pipeline
 def simulation_block(
     pipeline: Pipeline,
     gate: Gate,
-    estimator: FixedPostfilter | KalmanPostfilter,
     seed: int,
     labels: dict[str, Any],
 ) -> ct.NonlinearIOSystem:
     """The states are the step, the prefilters' and the postfilter's less its initial value."""
     before = summed([source.prefilter for source in gate.sources])
-    initial, post = estimator.initial, estimator
+    post, _ = without_adapters(pipeline.postfilter, np.zeros((len(pipeline.input_labels), 1)))
+    initial = post.initial
     sizes = [own.size * own.signals for _, own in gate.sources]
     upcoming = post.systems()
     seen: list[Matrices] = []
@@ -47,6 +46,7 @@ def simulation_block(
         after = seen[min(step, len(seen) - 1)]
 
         *readings, known = np.split(u, np.cumsum(sizes))
+        known = without_adapters(pipeline.postfilter, known[:, None])[1][:, 0]
         parts, public = [], []
         for values, (_, own), query in zip(readings, gate.sources, pipeline.queries, strict=True):
             public.append(

@@ -55,9 +55,9 @@ class AdaptiveTurnover(AdaptivePostfilter):
 
     def start(self) -> AdaptiveTurnoverState:
         model, process = self._model, self._variances[:, 1, None, None]
-        one = Belief.at_start(np.zeros(model.states), model.prior, wide=False)
+        one = Belief.at_start(model.initial, model.prior, wide=False)
         return AdaptiveTurnoverState(
-            Beliefs(np.zeros((len(process), model.states)), process * one.P, one.X),
+            Beliefs(np.tile(one.mean, (len(process), 1)), process * one.P, one.X),
             [model.no_spreads() for _ in _PARTS],
             [np.zeros(PLACES) for _ in model.cohorts],
             self._no_scores(),

@@ -20,6 +20,8 @@ class Cohort(NamedTuple):
     ----------
     plant : Plant
         That model, without the own noise.
+    typical : array
+        If the start is unknown: the mean of a participant's state just before the first step.
     Q : (2, states, states)
         The covariance of the own noise, in two parts: the measurement noise and the process noise.
     shared_process : array of bool
@@ -41,6 +43,7 @@ class Cohort(NamedTuple):
     """
 
     plant: Plant
+    typical: Array
     Q: Array
     shared_process: NDArray[np.bool_]
     lasting: Array
@@ -69,10 +72,13 @@ def as_newcomer(participant: Plant, bound: float) -> Plant:
     return participant._replace(covariance=factor @ factor.T)
 
 
-def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int) -> Cohort:
+def cohort_of(
+    participant: Plant, taps: Array, mixing: Array, count: int, steady_inputs: Array | float = 0.0
+) -> Cohort:
     """About `count` participants, whose readings pass the FIR filter `taps` and then `mixing`.
 
-    `participant` is the model of one, from `as_newcomer`.
+    `participant` is the model of one, from `as_newcomer`. If its start is unknown, it has been
+    running for long with the known inputs at `steady_inputs`, which hold it at its mean.
     """
     reduced = of_increments(participant, taps)
     (A, B, C, D, L), shared, known = reduced.model, reduced.shared, reduced.Bu.shape[1]
@@ -93,6 +99,9 @@ def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int) -> Coh
     covariance = np.zeros(A.shape) if reduced.covariance is None else reduced.covariance
     covariance = covariance * np.outer(matters, matters)
     mean, inputs = np.pad(reduced.mean * matters, (0, added)), pushes[:, own + shared :]
+    typical = np.zeros(len(mean))
+    if reduced.unknown_start:  # Newcomers then follow the typical state, and not a fixed mean.
+        typical, mean = mean + (inputs * steady_inputs).sum(axis=1), typical
     plant = Plant(
         model, inputs, np.zeros((len(C), known)), mean, None, shared, reduced.unknown_start
     )
@@ -106,4 +115,6 @@ def cohort_of(participant: Plant, taps: Array, mixing: Array, count: int) -> Coh
         entry, scatter = np.zeros(Q.shape), np.zeros(given.shape)
         entry[0], entry[:, len(A) :, len(A) :] = given, Q[:, len(A) :, len(A) :]
     lags = len(taps) - 1
-    return Cohort(plant, Q, process[own:], lasting, entry, scatter, mixing, count, lags, reduced)
+    return Cohort(
+        plant, typical, Q, process[own:], lasting, entry, scatter, mixing, count, lags, reduced
+    )

@@ -129,7 +129,7 @@ class TurnoverPostfilter(ReportingPostfilter):
 
     def start(self) -> TurnoverState:
         model = self.model
-        belief = Belief.at_start(np.zeros(model.states), model.prior, wide=False)
+        belief = Belief.at_start(model.initial, model.prior, wide=False)
         scatters = _SCATTERS if any(each.scatter.any() for each in self._cohorts) else _SCATTERS[:1]
         return TurnoverState(
             [Hypothesis(s, -DOUBT * np.log(s), belief, model.no_spreads()) for s in scatters],

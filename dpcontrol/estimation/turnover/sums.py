@@ -84,6 +84,7 @@ class SumsModel:
         self._reading = np.eye(len(levels), len(levels) + known + 1)
         outside = [np.kron(place[:, [OUTSIDE]], np.eye(len(model.A))) for model in models]
         self.prior = prior_of([cohort.plant for cohort in cohorts]).mapped(block_diagonal(outside))
+        self.initial = block_diagonal(outside) @ np.concatenate([each.typical for each in cohorts])
         self._matrices: dict[Variances, list[Array]] = {}
         self._shared = max(cohort.plant.shared for cohort in cohorts)
         kinds = [cohort.shared_process for cohort in cohorts if cohort.plant.shared]
