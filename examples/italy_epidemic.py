@@ -84,7 +84,7 @@ def plot(days, province, released, smoothed):
             panel.plot(days, values, color=color, label=f"estimated {name}, with 95% band")
             panel.fill_between(days, values - reach, values + reach, color=color, alpha=0.2, lw=0)
         panel.set(ylabel=released.output_labels[row].capitalize(), ylim=(0, None))
-    axes[0].legend(loc="upper left")
+    axes[0].legend(loc="upper right")
     axes[1].xaxis.set_major_formatter(mdates.ConciseDateFormatter(mdates.MonthLocator()))
     figure.suptitle(
         f"COVID-19 in the province of {province}, hiding any one case "
@@ -109,6 +109,6 @@ def main(path, province, image, rng=None):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path", help="the provincial table, as CSV")
-    parser.add_argument("province", nargs="?", default="Milano")
+    parser.add_argument("province", nargs="?", default="Bergamo")
     parser.add_argument("image", nargs="?", default="italy_epidemic.png", help="the plot to write")
     main(**vars(parser.parse_args()))

@@ -42,10 +42,11 @@ def check(record: Array, corrections: Array, spreads: Array, first: int) -> bool
     return bool(kernels("estimation").weigh_corrections(corrections, spreads, first, record))
 
 
-def alarm_between(before: Array, after: Array, may_adapt: bool = False) -> str:
+def alarm_between(before: Array, after: Array, may_adapt: bool = False, causes: str = "") -> str:
     """What to tell the user, if the record passed a threshold for the first time.
 
-    `may_adapt` says that ``adapt=True`` is a way out that the query has not taken.
+    `may_adapt` says that ``adapt=True`` is a way out that the query has not taken. `causes`
+    replaces those of a linear model.
     """
     if before[:, _WORST].any() or not after[:, _WORST].any():
         return ""
@@ -53,7 +54,7 @@ def alarm_between(before: Array, after: Array, may_adapt: bool = False) -> str:
     runs = runs[runs[:, 0] > 0]
     factor, since = np.sqrt(runs[:, 1].max()), int(runs[:, 2].min())
     cure = " (adapt=True learns the process noise)" if may_adapt else ""
-    causes = (
+    causes = causes or (
         f"readings in other units than the model's, noise levels that are too low{cure}, or a "
         "disturbance that all participants share (see shared_inputs=)"
     )

@@ -1,3 +1,6 @@
+import warnings
+
+import control as ct
 import numpy as np
 import pytest
 
@@ -62,3 +65,17 @@ def test_bad_arguments():
         detector.step([[[0]]])
     with pytest.raises(TypeError, match="innovations must hold real numbers"):
         detector.step(None)
+
+
+def test_it_notices_a_jam_within_seven_steps():
+    car = ct.ss(0.95, [[0.5, 0]], 1, [[0, 1]], dt=1)
+    query = dpc.StateQuery(car, 1, bound=30, count=200, statistic="mean")
+    mechanism, delays = dpc.design(query, dpc.Budget(1, 1e-5)), []
+    runs = dpc.simulate(query, 60 * 200, rng=0).readings.reshape(200, 200, 60).swapaxes(0, 1)
+    for seed, speeds in enumerate(runs):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dpc.ModelWarning)
+            released = mechanism.release(speeds - (np.arange(60) >= 30), rng=seed)
+        alarms = dpc.Detector(1e-4).step(released.innovations)
+        delays.append(1 + np.append(alarms[30:], True).argmax())  # Counting the jam's first step.
+    assert np.median(delays) <= 7

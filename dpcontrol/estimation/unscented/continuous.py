@@ -63,6 +63,7 @@ class Flow:
     def __init__(self, derivative: UserFunction, placing: Array, period: float) -> None:
         self._derivative, self._placing, self._period = derivative, placing, period
         self._states = derivative.size
+        self._each = np.eye(len(placing) + 1, len(placing), -1)  # No move, and then each by itself.
 
     def linearised(self, time: float, known: Array, mean: Array, factor: Array) -> Linearised:
         """For (x, w) of this `mean` and `factor`, in which only the first rows move x."""
@@ -71,8 +72,6 @@ class Flow:
         starts, spread = mean[:states] + offsets(states).dot(own), np.hypot.reduce(own)
         ends = self._integrated(time, known, starts, spread)
         centre, moved = linearised(ends)
-        if len(factor) == states:
-            return Linearised(centre, moved)
         gain, unseen = self._noise(time, known, (starts[0] + ends[0]) / 2, spread)
         joint = np.concatenate([factor[:, states:].dot(gain), moved[states:], unseen])
         joint[:states] += moved[:states]
@@ -115,28 +114,24 @@ class Flow:
     def _runge_kutta(self, time: float, length: float, known: Array, points: Array) -> Array:
         """How far the `points` move in a step of this `length`, and an estimate of the error."""
         slopes, weights = np.zeros((len(_STAGES), points.size)), length * _TABLEAU
-        arguments = np.empty((len(_STAGES), len(points), len(known)))
-        arguments[:] = known
-        arguments[:, :, : self._states] = points
+        inputs = np.empty((len(_STAGES), len(points), len(known) - self._states))
+        inputs[:] = known[self._states :]
         for stage, share in enumerate(_STAGES):
-            if stage:
-                arguments[stage, :, : self._states] += (
-                    weights[stage].dot(slopes).reshape(points.shape)
-                )
-            slopes[stage] = self._derivative.at(time + share * length, arguments[stage]).ravel()
+            where = points + weights[stage].dot(slopes).reshape(points.shape)
+            slopes[stage] = self._derivative.at(time + share * length, where, inputs[stage]).ravel()
         return weights[-2:].dot(slopes).reshape(2, *points.shape)
 
     def _noise(self, time: float, known: Array, state: Array, spread: Array) -> tuple[Array, Array]:
         """The gain from w to the next state, and a factor of what the rest of the noise adds."""
         states = self._states
-        sizes = np.ones((len(self._placing), 1))
-        sizes[:states, 0] = _NUDGE * (np.abs(state) + spread)
+        sizes = np.ones(len(self._placing))
+        sizes[:states] = _NUDGE * (np.abs(state) + spread)
         sizes[sizes == 0] = _NUDGE
-        points = np.zeros((len(sizes) + 1, len(known)))
-        points[1:] = sizes * self._placing
-        points[:, :states] += state
-        values = self._derivative.at(time + self._period / 2, points + known)
-        slopes = (values[1:] - values[0]) * (self._period / sizes)
+        points = (self._each * sizes).dot(self._placing) + known
+        values = self._derivative.at(
+            time + self._period / 2, points[:, :states] + state, points[:, states:]
+        )
+        slopes = (values[1:] - values[0]) * (self._period / sizes)[:, None]
         return _through(slopes[:states], slopes[states:])
 
 

@@ -31,7 +31,8 @@ class NoisyFunction:
 
     def at(self, time: float, known: Array, points: Array) -> Array:
         """The values at `points`, whose rows are (x, w)."""
-        return self._function.at(time, points.dot(self._placing) + known)
+        arguments, states = points.dot(self._placing) + known, self._states
+        return self._function.at(time, arguments[:, :states], arguments[:, states:])
 
     def linearised(self, time: float, known: Array, mean: Array, factor: Array) -> Linearised:
         """For (x, w) of this `mean` and `factor`."""

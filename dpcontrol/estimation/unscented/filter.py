@@ -16,6 +16,10 @@ from .recursion import Correction, Prediction, Recursion, smoothed
 from .sigma_points import ModelFailure
 from .steady import steady_state
 
+_CAUSES = (
+    "outliers, readings in other units than the model's, noise levels that are too low (see QN= "
+    "and RN=), or dynamics that the model lacks"
+)
 _deviations = np.hypot.reduce  # From a factor to the standard deviations.
 
 
@@ -71,13 +75,14 @@ class SigmaPointFilter(Postfilter):
                 last = predicted
         record = state.record.copy()
         alarmed = check(record, corrections, spreads * spreads, evidence.first)
-        estimate = Estimate(values, std, alarm_between(state.record, record) if alarmed else "")
+        alarm = alarm_between(state.record, record, causes=_CAUSES) if alarmed else ""
+        estimate = Estimate(values, std, alarm)
         return estimate, SigmaPointState(last.mean, last.factor, evidence.first + steps, record)
 
     def smooth(self, state: SigmaPointState, evidence: Evidence) -> Estimate:
         values, std = np.empty((2, self._model.outputs, evidence.steps))
         with np.errstate(all="ignore"):
-            for step, belief in enumerate(smoothed(list(self._steps(state, evidence)))):
+            for step, belief in enumerate(smoothed(list(self._steps(state, evidence, True)))):
                 values[:, step], shown = self._published(evidence, step, *belief)
                 std[:, step] = _deviations(shown)
         return Estimate(values, std)
@@ -100,7 +105,7 @@ class SigmaPointFilter(Postfilter):
         return found
 
     def _steps(
-        self, state: SigmaPointState, evidence: Evidence
+        self, state: SigmaPointState, evidence: Evidence, to_smooth: bool = False
     ) -> Iterator[tuple[Correction, Prediction]]:
         recursion, inputs = self._recursion, self._model.placed(evidence.inputs)
         mean, factor = state[:2]
@@ -115,7 +120,7 @@ class SigmaPointFilter(Postfilter):
                 else:
                     mixing = self._mixing_at(evidence, step)
                     corrected = recursion.correct(time, known, mean, factor, mixing, seen)
-                predicted = recursion.predict(time, known, corrected)
+                predicted = recursion.predict(time, known, corrected, to_smooth)
             except ModelFailure as failure:
                 raise self._error(failure, evidence.first + step) from failure.__cause__
             mean, factor = predicted.mean, predicted.factor

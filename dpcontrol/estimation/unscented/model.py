@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import repeat
 
 import control as ct
 import numpy as np
@@ -60,8 +61,8 @@ class NonlinearModel:
         self._known = np.pad(inputs[list(known)], [(0, 0), (states, 0)])
 
         measure = sys.outfcn or (lambda t, x, u, params: x)
-        self.updfcn = UserFunction("the update function of sys", sys.updfcn, params, states, states)
-        outfcn = UserFunction("the output function of sys", measure, params, states, self.signals)
+        self.updfcn = UserFunction("the update function of sys", sys.updfcn, params, states)
+        outfcn = UserFunction("the output function of sys", measure, params, self.signals)
         self.output = NoisyFunction(outfcn, self.placing, states)
         self.update: Flow | NoisyFunction = (
             Flow(self.updfcn, self.placing, period)
@@ -81,7 +82,7 @@ class NonlinearModel:
         """The mean of z and a factor of its covariance, from those of the state."""
         if not isinstance(self._L, UserFunction):
             return self._L.dot(mean), factor.dot(self._L.T)
-        return linearised(self._L.at(0, mean + offsets(self.states).dot(factor)))
+        return linearised(self._L.at(0, mean + offsets(self.states).dot(factor), repeat(mean)))
 
     def near_start(self, known: Array, factor: Array) -> tuple[Linearised, Linearised]:
         """The update and the output at time zero, for a state of this `factor` about the start."""
@@ -141,4 +142,4 @@ def _as_function(L: Callable[[Array], Array], start: Array) -> UserFunction:
         raise ModelFailure(f"L(x) raised {type(error).__name__}: {error}") from error
     if not size:
         raise ModelFailure("L(x) returned no values")
-    return UserFunction("L(x)", lambda t, x, u, params: L(x), None, len(start), size)
+    return UserFunction("L(x)", lambda t, x, u, params: L(x), None, size)

@@ -23,39 +23,31 @@ _TRUSTED = 3.0
 class Correction(NamedTuple):
     """The `mean` and `factor` of (x, w) after a measurement.
 
-    The noise a of the prediction is now ``shift + a' @ shrink``, where a' is that of `factor`.
-    `gain` takes the `surprise` to the change of (x, w). The surprise is the innovation, but for
-    the sign of each row, which is that of the diagonal of `spread`.
+    Attributes
+    ----------
+    gain : takes the `surprise` to the change of (x, w)
+    surprise, followed : the innovation but for each row's sign, and how much of it was used
+    joint : the triangular factor of the covariance of the channel and the prediction's noise a
     """
 
     mean: Array
     factor: Array
-    shift: Array
-    shrink: Array
-    surprise: Array
     gain: Array
-    spread: Array
-
-    @property
-    def innovation(self) -> Array:
-        return self.surprise * np.sign(self.spread.diagonal())
-
-
-class Prediction(NamedTuple):
-    """The next state: its `mean`, and a triangle that begins with its factor."""
-
-    mean: Array
+    surprise: Array
+    followed: Array
     joint: Array
 
     @property
-    def factor(self) -> Array:
-        return self.joint[: len(self.mean), : len(self.mean)]
+    def innovation(self) -> Array:
+        return self.surprise * np.sign(self.joint.diagonal()[: len(self.surprise)])
 
-    @property
-    def back(self) -> Array:
-        """The corrected state's noise is ``(a, b) @ back``, where a is the noise of `factor`, and
-        b is noise that no later step shows."""
-        return self.joint[:, len(self.mean) :]
+
+class Prediction(NamedTuple):
+    """The next state. `back` is there only if it was asked for; see `smoothed`."""
+
+    mean: Array
+    factor: Array
+    back: Array | None = None
 
 
 class Recursion:
@@ -64,13 +56,13 @@ class Recursion:
     def __init__(self, model: NonlinearModel, levels: Array) -> None:
         self._model, self._rows = model, len(levels)
         size = model.states + model.noises
-        self._identity, self._no_shift = np.eye(size), np.zeros(size)
+        self._identity, self._zeros = np.eye(size), np.zeros(size)
         self._noises = np.diag(np.concatenate([levels, np.ones(size)]))
 
     def uncorrected(self, mean: Array, factor: Array) -> Correction:
         """For a step at which nothing is measured."""
-        rows, nothing = self._rows, np.zeros((self._rows, len(self._identity)))
-        unchanged = self._no_shift, self._identity, nothing[:, 0], nothing, np.eye(rows)
+        nothing = np.zeros((self._rows, len(self._identity)))
+        unchanged = nothing, nothing[:, 0], nothing[:, 0], self._noises
         return Correction(*self._with_noise(mean, factor), *unchanged)
 
     def correct(
@@ -85,23 +77,26 @@ class Recursion:
         joint = np.zeros((rows + len(shown), size))
         joint[:size], joint[rows:, :rows] = self._noises, shown.dot(mixing.T)
         joint = triangular(joint)
-        spread, gain, shrink = joint[:rows, :rows], joint[:rows, rows:], joint[rows:, rows:]
+        spread, whitened = joint[:rows, :rows], joint[:, rows:]
         surprise = dtrtrs(spread, seen - mixing.dot(expected), 0, 1)[0]
-        shift = surprise.dot(gain)
+        followed, moved = surprise, whitened.dot(factor)
         if squared_length(surprise) > _TRUSTED**2:
-            whitening = dtrtrs(spread, mixing, 0, 1)[0]
+            whitening, shift = dtrtrs(spread, mixing, 0, 1)[0], surprise.dot(whitened[:rows])
             move = shift.dot(factor), shift.dot(shown[: len(shift)])
             least = _TRUSTED / float(np.abs(surprise).max())
-            shift *= self._linear_share(time, known, mean, *move, whitening, least)
-        after = mean + shift.dot(factor), shrink.dot(factor)
-        return Correction(*after, shift, shrink, surprise, gain.dot(factor), spread)
+            followed = surprise * self._linear_share(time, known, mean, *move, whitening, least)
+        gain = moved[:rows]
+        return Correction(mean + followed.dot(gain), moved[rows:], gain, surprise, followed, joint)
 
-    def predict(self, time: float, known: Array, corrected: Correction) -> Prediction:
-        states = self._model.states
+    def predict(
+        self, time: float, known: Array, corrected: Correction, to_smooth: bool = False
+    ) -> Prediction:
         mean, factor = self._model.update.linearised(time, known, corrected.mean, corrected.factor)
-        joint = np.zeros((len(factor), 2 * states))
-        joint[:, :states], joint[:states, states:] = factor, self._identity[:states, :states]
-        return Prediction(mean, triangular(joint))
+        if not to_smooth:
+            return Prediction(mean, triangular(factor))
+        states = len(mean)
+        joint = triangular(np.hstack([factor, np.eye(len(factor), states)]))
+        return Prediction(mean, joint[:states, :states], joint[:, states:])
 
     def _linear_share(
         self,
@@ -125,7 +120,7 @@ class Recursion:
         return min(least, 1.0)
 
     def _with_noise(self, mean: Array, factor: Array) -> tuple[Array, Array]:
-        joint_mean, joint_factor = self._no_shift.copy(), self._identity.copy()
+        joint_mean, joint_factor = self._zeros.copy(), self._identity.copy()
         joint_mean[: len(mean)], joint_factor[: len(mean), : len(mean)] = mean, factor
         return joint_mean, joint_factor
 
@@ -135,10 +130,15 @@ def smoothed(steps: list[tuple[Correction, Prediction]]) -> list[tuple[Array, Ar
     states, found = len(steps[0][1].mean), []
     shift, shrink = np.zeros(states), np.eye(states)
     for corrected, predicted in reversed(steps):
+        # The corrected state's noise is ``a @ explained + b @ unexplained``, where a is the
+        # prediction's noise, and b is noise that no later step shows.
+        assert predicted.back is not None
         explained, unexplained = predicted.back[:states], predicted.back[states:]
         shift = shift @ explained
         shrink = triangular(np.concatenate([shrink @ explained, unexplained]))
-        factor, own = corrected.factor[:states, :states], corrected.shrink[:states, :states]
+        factor, rows = corrected.factor[:states, :states], len(corrected.followed)
         found.append((corrected.mean[:states] + shift @ factor, shrink @ factor))
-        shift, shrink = corrected.shift[:states] + shift @ own, shrink @ own
+        # The correction gives the noise before it from the noise after it.
+        own = corrected.joint[: rows + states, rows : rows + states]
+        shift, shrink = np.concatenate([corrected.followed, shift]) @ own, shrink @ own[rows:]
     return found[::-1]

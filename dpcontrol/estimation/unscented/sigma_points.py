@@ -11,7 +11,7 @@ The matrices are small, so this package multiplies by `dot`, which starts twice 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -45,21 +45,17 @@ class Linearised(NamedTuple):
 class UserFunction:
     """Calls ``function(t, x, u, params)`` for `size` values. `name` is its name in errors."""
 
-    def __init__(
-        self, name: str, function: Callable[..., Any], params: Any, states: int, size: int
-    ) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], params: Any, size: int) -> None:
         self.name, self.size, self._row = name, size, np.dtype((float, (size,)))
-        self._function, self._params, self._states = function, params, states
+        self._function, self._params = function, params
         self._gives_rows = False  # Whether its values are known to fit a row as they are.
 
-    def at(self, time: float, points: Array) -> Array:
-        """The values at `points`, whose rows hold x and then u. The function may write to them."""
-        call, states = self._function if self._gives_rows else self._checked, self._states
-        found = map(
-            call, repeat(time), points[:, :states], points[:, states:], repeat(self._params)
-        )
+    def at(self, time: float, states: Array, inputs: Iterable[Array]) -> Array:
+        """The values for each pair of rows, as rows. The function may write to its arguments."""
+        call = self._function if self._gives_rows else self._checked
+        found = map(call, repeat(time), states, inputs, repeat(self._params))
         try:
-            values = np.fromiter(found, self._row, len(points))
+            values = np.fromiter(found, self._row, len(states))
         except WrongSize:
             raise
         except Exception as error:
