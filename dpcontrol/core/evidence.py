@@ -27,6 +27,8 @@ class Evidence(NamedTuple):
         The steps that have no channel at all, as in an outage. `channel` is zero there.
     filled : tuple of int, or None
         For each query, how many gaps were given the public value of ``missing=``.
+    clock : (time,) or None
+        If the steps have dates, each one's time on the local clock, in seconds since 1970.
     """
 
     channel: Array
@@ -36,6 +38,7 @@ class Evidence(NamedTuple):
     flows: tuple[Array, ...] | None = None
     lost: NDArray[np.bool_] | None = None
     filled: tuple[int, ...] | None = None
+    clock: Array | None = None
 
     @property
     def steps(self) -> int:
@@ -56,6 +59,7 @@ class Evidence(NamedTuple):
             None if self.gaps is None else self.gaps[:, span],
             self.flows and tuple(flows[span] for flows in self.flows),
             None if self.lost is None else self.lost[span],
+            clock=None if self.clock is None else self.clock[span],
         )
 
     @classmethod

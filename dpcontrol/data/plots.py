@@ -1,6 +1,7 @@
 """Plots of responses, and what all plots share."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,10 @@ BAND_WIDTH = 1.959963984540054  # Standard errors on each side of a 95% band.
 # A band this many times wider than the usual one may leave the axes. Larger shows more of the
 # start-up, and squeezes the rest.
 _WIDE = 4.0
+# More outputs than the first get a grid of panels. More than the second share one, without bands.
+_MOST_STACKED, _MOST_PANELS = 4, 120
+_PANEL = 3.6, 1.8  # Inches.
+_LAYOUT_OPTIONS = "ax", "overlay_signals", "transpose"
 _BAND_POINTS = 4000  # More than a screen has pixels; a longer band is drawn as its envelope.
 _UNITS = {"d": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
@@ -66,7 +71,18 @@ def plot_response(
     # ones do not set the limits; and the title, which makes it typeset the labels as formulas.
     blank = copy.copy(response)
     blank.t, blank.y = np.empty(0), response.y[:, :0]
+    count = len(response.y)
+    is_laid_out = any(options.get(name) is not None for name in _LAYOUT_OPTIONS)
+    if count > _MOST_PANELS and not is_laid_out:
+        options, band = {"overlay_signals": True, "legend_loc": False, **options}, False
+    in_grid = _MOST_STACKED < count <= _MOST_PANELS and not is_laid_out
+    if in_grid:
+        _start_grid(count, options)
     plot = ct.time_response_plot(blank, *fmt, **{**options, "title": False})
+    if in_grid:
+        _label_grid(list(plot.axes.flat), response.output_labels)
+    elif count > _MOST_PANELS and not is_laid_out:
+        plot.axes.flat[0].set_ylabel(f"{count:,} outputs")
     lines = [line for cell in plot.lines.flat for line in cell]
     stamps, zone = without_zone(time)
     for row, line in enumerate(lines):
@@ -81,6 +97,31 @@ def plot_response(
     return plot
 
 
+def _start_grid(count: int, options: dict[str, Any]) -> None:
+    """Make the current figure one with `count` panels, which python-control then draws on."""
+    if len(plt.gcf().axes) == count:
+        return
+    columns = math.ceil(math.sqrt(0.75 * count))
+    rows = math.ceil(count / columns)
+    figure = plt.figure() if plt.gcf().axes else plt.gcf()
+    figure.set_size_inches(_PANEL[0] * columns + 0.4, _PANEL[1] * rows + 0.8)
+    figure.set_layout_engine("tight")
+    with plt.rc_context(options.get("rcParams") or ct.rcParams):
+        for place in range(count):
+            figure.add_subplot(rows, columns, place + 1, sharex=figure.axes[0] if place else None)
+
+
+def _label_grid(panels: Sequence[Any], labels: Sequence[str]) -> None:
+    """Name each panel above it, where a long name fits, and the time under each column."""
+    columns, time_label = panels[0].get_gridspec().ncols, panels[-1].get_xlabel()
+    for place, (axes, label) in enumerate(zip(panels, labels, strict=True)):
+        is_lowest = place + columns >= len(panels)
+        axes.set_title(label, fontsize="small", parse_math=False)
+        axes.set(ylabel="", xlabel=time_label if is_lowest else "")
+        axes.tick_params(labelbottom=is_lowest)
+        axes.xaxis.get_offset_text().set_visible(is_lowest)
+
+
 def _add_title(plot: ct.ControlPlot, own: str, options: dict[str, Any]) -> None:
     title, before = options.get("title"), plot.figure.get_suptitle()
     if title is None:
@@ -93,7 +134,8 @@ def _time_axis(axes: Any, stamps: Array, zone: Any) -> tuple[Array, str | None]:
     """Prepare the axis. Returns the values to draw, and a label unless they are plain numbers."""
     if stamps.dtype.kind == "M":
         axes.xaxis_date(zone)
-        locator = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=9)
+        is_narrow = axes.get_position().width < 0.5
+        locator = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=6 if is_narrow else 9)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=zone))
         return stamps, "Time" if zone is None else f"Time [{zone}]"

@@ -23,7 +23,9 @@ from .version_2 import migrated
 
 FARTHEST = 1e30  # In deviations of the noise. Values are cut here, so that powers stay finite.
 LARGEST = float(np.finfo(float).max)
+FEW_NOISES = 4  # A sum of more Laplace noises is nearer to Gaussian.
 CELLS = 2**18  # Values filtered at once, which bounds the working memory.
+MOST_ENTRIES, MOST_IDENTIFIED = 2**28, 1000  # Of the results that grow with the groups squared.
 LONG = 10_000  # Values in a block, from which it may take long enough to report progress.
 
 
@@ -81,7 +83,9 @@ class LearnedPostfilter(Postfilter):
         self._gains = np.reshape(gains, (-1, 1))
         self._noise = levels / self._gains
         self._seasons = distinct_seasons([positive("each season", each) for each in seasons], dt)
-        self._dt, self._scale, self._limits = dt, positive("scale", scale), limits
+        self._heavy_tails = heavy_tails
+        self._by_calendar = any(season.by_calendar for season in self._seasons)
+        self._dt, self._scale, self.limits = dt, positive("scale", scale), limits
         self._outputs = (len(levels) - total) // (1 if ratio is None else 2)
         # With a ratio, the totals are the numbers present.
         self._rows = slice(self._outputs) if ratio is None else slice(1, None, 2)
@@ -158,6 +162,11 @@ class LearnedPostfilter(Postfilter):
         """The groups' errors are taken to be equally correlated, so that their sum's is right."""
         if not evidence.steps:
             return np.empty((self._outputs, self._outputs, 0))
+        if self._outputs**2 * evidence.steps > MOST_ENTRIES:
+            raise ValueError(
+                f"the covariance of {self._outputs:,} groups at {evidence.steps:,} steps would have "
+                f"over {MOST_ENTRIES:,} entries; use std, or ask a stream after a shorter block"
+            )
         found = self._pass(self._before(state, evidence), evidence)[0]
         std, diagonal = found.std, np.arange(self._outputs)
         known = np.where(np.isfinite(std), std, 0)
@@ -165,8 +174,33 @@ class LearnedPostfilter(Postfilter):
         covariance[diagonal, diagonal] = std * std
         return covariance
 
+    def slower(self, steps: int) -> "LearnedPostfilter":
+        """The learner for the means of this channel over so many steps each."""
+        return LearnedPostfilter(
+            self._noise * self._gains / math.sqrt(steps),
+            self._gains,
+            seasons=[each.period / steps for each in self._seasons if each.period >= 2 * steps],
+            dt=self._dt if self._dt is True else self._dt * steps,
+            scale=self._scale,
+            limits=self.limits,
+            heavy_tails=self._heavy_tails and steps <= FEW_NOISES,
+            total=self._has_total,
+        )
+
+    def noise_alone(self, channel: Array) -> Estimate | None:
+        """The outputs with nothing learned, unless they are ratios."""
+        if self._is_ratio:
+            return None
+        values = (channel / self._gains)[self._rows]
+        return Estimate(self._scale * values, self._scale * self._noise[self._rows])
+
     def identify(self, evidence: Evidence) -> Matrices:
         """The learned model of the outputs, without the noise, driven by unit white noise."""
+        if self._outputs > MOST_IDENTIFIED:
+            raise ValueError(
+                f"identify gives one dense system, for at most {MOST_IDENTIFIED} groups, but there "
+                f"are {self._outputs:,}; use forecast, or a query with fewer groups"
+            )
         if not evidence.steps or (evidence.lost is not None and evidence.lost.all()):
             evidence = Evidence(np.zeros((len(self._noise), 1)), np.empty((0, 1)))
         found = self._pass(self.start(), evidence, smooth=self._is_ratio)[0]
@@ -199,7 +233,8 @@ class LearnedPostfilter(Postfilter):
         if len(evidence.channel) != len(self._noise):
             raise ValueError(f"the channel must have {len(self._noise)} rows")
         lost = np.zeros(evidence.steps, bool) if evidence.lost is None else evidence.lost
-        timeline, bookmark = advance(state.bookmark, lost)
+        clock = evidence.clock if self._by_calendar else None
+        timeline, bookmark = advance(state.bookmark, lost, clock, self._dt)
         with np.errstate(over="ignore", under="ignore", divide="ignore"):
             sums = np.ascontiguousarray(evidence.channel / self._gains)
             if not np.isfinite(sums).all():
@@ -207,7 +242,7 @@ class LearnedPostfilter(Postfilter):
             found = self._estimate(state, timeline, sums, smooth)
         if not state.bookmark.measured and lost[0]:
             unknown = (bookmark.measured if smooth else timeline.measured) + 0 * lost == 0
-            low, high = self._limits
+            low, high = self.limits
             middle = low / 2 + high / 2 if high - low < math.inf else min(max(0.0, low), high)
             found.values[:, unknown], found.std[:, unknown] = middle, math.inf
         return found, LearnedState(bookmark, *state[1:])
@@ -235,13 +270,13 @@ class LearnedPostfilter(Postfilter):
     def _mean(self, noisy: Observations, found: Denoised, *number: Array) -> tuple[Array, Array]:
         mean = noisy.values - found.correction
         variance = means.widened(mean, found.variance, *number)
-        low, high = ((limit - self._middle) / self._half for limit in self._limits)
+        low, high = ((limit - self._middle) / self._half for limit in self.limits)
         if 0 < high - low < math.inf:
             mean = means.truncated(mean, variance, low, high)
         return self._limited(self._middle + self._half * mean, self._half * np.sqrt(variance))
 
     def _limited(self, values: Array, std: Array) -> tuple[Array, Array]:
         """A band need reach no further than the farther limit."""
-        low, high = self._limits
+        low, high = self.limits
         values = np.clip(values, max(low, -LARGEST), min(high, LARGEST))
         return values, np.minimum(std, np.maximum(values - low, high - values) / 1.9)
