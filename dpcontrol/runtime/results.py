@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from ..core.checks import Array, whole
 from ..core.evidence import Evidence
 from ..data.calendars import Times, later_times
+from ..data.clock import local_seconds
 from ..data.inputs import read_inputs
 from ..data.responses import Response, response
 from ..estimation.findings import Findings
@@ -63,7 +64,8 @@ def future_of(
     else:
         time = later_times(stamped.stamps, pipeline.dt, first - stamped.end + steps)[-steps:]
     known = read_inputs(inputs, pipeline.input_labels, steps, time).copy()
-    return time, Evidence.without_channel(pipeline.rows, known, first)
+    future = Evidence.without_channel(pipeline.rows, known, first)
+    return time, future._replace(clock=local_seconds(time))
 
 
 def forecast_of(pipeline: Pipeline, state: Any, time: Times, future: Evidence) -> Response:

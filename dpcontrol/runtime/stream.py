@@ -17,6 +17,7 @@ from ..core.evidence import Evidence
 from ..core.gate import Batch, GateState
 from ..core.noise.bits import RandomBits
 from ..core.process import ProcessLock
+from ..data.clock import local_seconds
 from ..data.reader import Call, Data, Inputs, Position, Reader
 from ..data.readings import fill_values
 from ..data.responses import Response
@@ -295,6 +296,8 @@ class Stream:
         position = self._reader.follow(state.position, state.gate.steps, call)
         batch = Batch(call.blocks, self._fills, call.inputs)
         evidence, gate = self._pipeline.gate.run(state.gate, batch, self._bits)
+        if call.stamps is not None:
+            evidence = evidence._replace(clock=local_seconds(call.stamps))
         return (
             evidence,
             gate,

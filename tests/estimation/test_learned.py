@@ -16,6 +16,7 @@ KINDS = {
     "seasons": (1, {"seasons": [7, 24.5, 35040], "scale": 0.1}),
     "laplace": (1, {"seasons": [12], "heavy_tails": True, "limits": (0.0, np.inf)}),
     "groups": (11, {"seasons": [12], "limits": (0.0, np.inf)}),
+    "total": (4, {"seasons": [12], "limits": (0.0, 500.0), "total": True}),
     "mean": (2, MEAN),
     "means": (6, {"seasons": [12], **MEAN}),
 }
@@ -47,7 +48,12 @@ def wave(steps, size=5.0):
 def case(request):
     """A learner, and a channel for it with some lost steps."""
     rows, keywords = KINDS[request.param]
-    t, levels = np.arange(150), np.linspace(2, 3, rows)
+    t, levels = (
+        np.arange(150),
+        np.linspace(
+            2, 2 if keywords.get("limits", (1,))[0] == 0 and "ratio" not in keywords else 3, rows
+        ),
+    )
     signal = 9 + 9 * np.sin(np.pi * t / 6) + 30 * (t > 90) + noise(rows, 150).cumsum(1) / 3
     lost = np.isin(t, [0, 1, 20, *range(55, 75), 149])
     channel = signal + levels[:, None] * noise(rows, 150, seed=1)
@@ -166,6 +172,21 @@ def test_one_spike_does_not_end_the_gain(rows, when, size):
     assert abs(errors[0, when]) < 4
     assert rms(errors[0, after]) < 1.25 * rms(calm[0, after])
     assert rms(errors[:, after]) < 1.25 * rms(calm[:, after])
+
+
+@pytest.mark.parametrize("kind", ["steps", "sawtooth", "walk"])
+def test_forecasts_far_above_the_noise_have_true_bands(kind):
+    truth = 1000 * {
+        "steps": np.repeat(noise(150), 7), "sawtooth": np.arange(1050) % 37 / 18, "walk": noise(1050).cumsum() / 5,
+    }[kind]  # fmt: skip
+    learner, evidence, found = LearnedPostfilter([1.0]), seen(truth + noise(1050, seed=1)), []
+    state = learner.run(learner.start(), evidence.during(0, 400))[1]
+    for now in range(400, 1020, 5):
+        values, std, _ = ahead(learner, state, 1, 24)
+        found.append((values[0] - truth[now : now + 24], std[0]))
+        state = learner.run(state, evidence.during(now, now + 5))[1]
+    errors, std = np.swapaxes(found, 0, 1)
+    assert np.mean(np.abs(errors) < 1.96 * std) > 0.88 and rms(std) < 2 * rms(errors)
 
 
 def test_a_damaged_state_is_refused():

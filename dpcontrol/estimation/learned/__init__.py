@@ -5,5 +5,6 @@ groups learn from each other, and a `denoiser` takes each series through the sta
 """
 
 from .postfilter import LearnedPostfilter
+from .totals import period_totals
 
-__all__ = ["LearnedPostfilter"]
+__all__ = ["LearnedPostfilter", "period_totals"]

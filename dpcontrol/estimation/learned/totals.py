@@ -15,7 +15,10 @@ from .postfilter import LearnedPostfilter
 
 ALIKE = 0.15  # By how much a period's length may differ from the usual one, as months do.
 UNTRUSTED = 4  # The periods before learning counts at all, and then until it counts in full.
-WORTHWHILE, LEAST_TRUST = 0.3, 0.3  # The share of the variance that it must remove to count in full.
+WORTHWHILE, LEAST_TRUST = (
+    0.3,
+    0.3,
+)  # The share of the variance that it must remove to count in full.
 
 
 def period_totals(
@@ -26,7 +29,10 @@ def period_totals(
     def summed(values: Array) -> Array:
         return np.add.reduceat(values, starts, axis=-1)
 
-    lengths, alone = np.diff(starts, append=evidence.steps), postfilter.noise_alone(evidence.channel)
+    lengths, alone = (
+        np.diff(starts, append=evidence.steps),
+        postfilter.noise_alone(evidence.channel),
+    )
     if alone is None or lengths.max() == 1:
         # No row of the channel holds a ratio. The sum of the errors' sizes covers any correlation.
         return Estimate(summed(released.values), summed(released.std))

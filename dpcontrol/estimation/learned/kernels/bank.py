@@ -213,8 +213,8 @@ def _missed(trials: Array, horizons: Array, ahead: float, unit: float) -> float:
     """The mean squared error of the trials, interpolated to so many steps `ahead`."""
     nearer, miss = 0.0, 0.0
     for j in range(len(horizons)):
-        chance = SURE * unit * math.sqrt(2 / max(trials[TRIED, j], 1.0))
-        farther = max(miss, trials[MISS, j] - chance)
+        error = math.sqrt(2 / max(trials[TRIED, j], 1.0))  # The relative one of a mean square.
+        farther = max(miss, (trials[MISS, j] - SURE * unit * error) * (1 + error))
         if ahead <= horizons[j]:
             return miss + (farther - miss) * (ahead - nearer) / (horizons[j] - nearer)
         nearer, miss = 1.0 * horizons[j], farther
