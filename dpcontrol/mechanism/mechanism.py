@@ -27,6 +27,7 @@ from ..linear.frozen import FrozenStateSpace, Immutable
 from ..progress import Progress
 from ..queries import Queries, as_queries
 from ..queries.base import Plan
+from ..queries.durations import Duration
 from ..queries.lists import direct_input_labels, known_input_labels, presence_varies, public_labels
 from ..runtime import files
 from ..runtime.aggregator import CombiningStream
@@ -41,6 +42,7 @@ from . import offline
 from .curve import PrivacyCurve
 from .description import describe
 from .storage import design_arguments, design_fields
+from .totals import totalled
 
 
 class Mechanism(Immutable, PrivacyCurve):
@@ -373,6 +375,29 @@ class Mechanism(Immutable, PrivacyCurve):
             With ``std``. If presence varies, it is for the participants who were present last.
         """
         return offline.forecast(self._pipeline, released, steps, inputs)
+
+    def total(self, released: ct.TimeResponseData, period: int | Duration) -> Response:
+        """Sum a release of a `SeriesQuery` over periods. This spends no budget.
+
+        The errors of neighbouring steps are correlated, so ``released.std`` cannot be combined by
+        hand. Each total depends on the past alone.
+
+        Parameters
+        ----------
+        released : TimeResponseData
+            What `release` or a stream's ``history`` returned.
+        period : int, str or timedelta
+            A number of steps, or a duration such as ``"1D"``. With dates, periods follow the local
+            calendar: ``"1W"`` begins on Monday, and ``"M"``, ``"Q"`` and ``"Y"`` are months,
+            quarters and years.
+
+        Returns
+        -------
+        TimeResponseData
+            With ``std``, at the time of each period's first step. The first and the last period
+            hold only the steps that were released.
+        """
+        return totalled(self._pipeline, released, period)
 
     def identify(self, released: ct.TimeResponseData) -> ct.StateSpace:
         """The model that a `SeriesQuery` learned during a release. This spends no budget.

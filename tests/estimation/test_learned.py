@@ -176,9 +176,12 @@ def test_one_spike_does_not_end_the_gain(rows, when, size):
 
 @pytest.mark.parametrize("kind", ["steps", "sawtooth", "walk"])
 def test_forecasts_far_above_the_noise_have_true_bands(kind):
-    truth = 1000 * {
-        "steps": np.repeat(noise(150), 7), "sawtooth": np.arange(1050) % 37 / 18, "walk": noise(1050).cumsum() / 5,
-    }[kind]  # fmt: skip
+    shapes = {
+        "steps": np.repeat(noise(150), 7),
+        "sawtooth": np.arange(1050) % 37 / 18,
+        "walk": noise(1050).cumsum() / 5,
+    }
+    truth = 1000 * shapes[kind]
     learner, evidence, found = LearnedPostfilter([1.0]), seen(truth + noise(1050, seed=1)), []
     state = learner.run(learner.start(), evidence.during(0, 400))[1]
     for now in range(400, 1020, 5):

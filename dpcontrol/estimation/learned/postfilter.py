@@ -164,7 +164,7 @@ class LearnedPostfilter(Postfilter):
             return np.empty((self._outputs, self._outputs, 0))
         if self._outputs**2 * evidence.steps > MOST_ENTRIES:
             raise ValueError(
-                f"the covariance of {self._outputs:,} groups at {evidence.steps:,} steps would have "
+                f"the covariance of {self._outputs:,} groups at {evidence.steps:,} steps has "
                 f"over {MOST_ENTRIES:,} entries; use std, or ask a stream after a shorter block"
             )
         found = self._pass(self._before(state, evidence), evidence)[0]
