@@ -15,13 +15,14 @@ from .core.budget import Budget, kappa
 from .core.errors import BudgetExceededError, DesignError, ModelWarning, NotPrivateWarning
 from .core.gains.bounds import incremental_gain
 from .core.noise.gaussian import gaussian_mechanism
+from .feedback import private_lqg
 from .linear.sampling import discretize
-from .mechanism import Mechanism, load
+from .loading import load
+from .mechanism import Mechanism
 from .mechanism.accountant import Accountant
 from .queries import FilterQuery, NonlinearQuery, NonlinearStateQuery, SeriesQuery, StateQuery
 from .synthesis.design import design
 from .synthesis.h2hinf import h2hinf_synthesis
-from .synthesis.lqg import private_lqg
 from .synthesis.perturbation import input_perturbation, output_perturbation
 from .synthesis.two_stage import two_stage
 from .synthesis.zero_forcing import zero_forcing

@@ -1,5 +1,5 @@
 """The mechanism, its file format, and the accountant."""
 
-from .mechanism import Mechanism, load
+from .mechanism import Mechanism
 
-__all__ = ["Mechanism", "load"]
+__all__ = ["Mechanism"]

@@ -41,7 +41,7 @@ from ..runtime.wire import SharingStream, Wire, sharing_pipeline
 from . import offline
 from .curve import PrivacyCurve
 from .description import describe
-from .storage import design_arguments, design_fields
+from .storage import design_fields
 from .totals import totalled
 
 
@@ -454,8 +454,10 @@ class Mechanism(Immutable, PrivacyCurve):
 
     def save(self, path: files.FilePath) -> None:
         """Write the design as versioned JSON, atomically. It holds no data. See `load`."""
-        content = design_fields(self._plan) | self._report
-        files.write(path, "mechanism", content | {"sigma": self.sigma})
+        files.write(path, "mechanism", self._saved_fields())
+
+    def _saved_fields(self) -> dict[str, Any]:
+        return design_fields(self._plan) | self._report | {"sigma": self.sigma}
 
     def __repr__(self) -> str:
         return describe(
@@ -499,31 +501,6 @@ class Mechanism(Immutable, PrivacyCurve):
                 f"{self.name} adds its noise centrally, so it has no halves; "
                 "use dpc.input_perturbation, or dpc.design(..., trusted=False)"
             )
-
-
-def load(path: files.FilePath) -> Mechanism:
-    """Open a design written by `Mechanism.save`, and certify it again.
-
-    The noise is set afresh from the stored filters and budget, never from a stored sigma. The
-    checksum catches accidents, not forgery: print the result to see what it protects.
-
-    Parameters
-    ----------
-    path : str or path-like
-
-    Returns
-    -------
-    Mechanism
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, edited, or of a newer format.
-    """
-    fields = files.read(path, "mechanism")
-    with files.understanding(path):
-        arguments, options = design_arguments(fields)
-        return Mechanism(*arguments, **options)
 
 
 def _detail(value: Any) -> float | str:

@@ -5,6 +5,7 @@ noise is a function of that number.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import control as ct
@@ -65,17 +66,30 @@ def simulation_block(
 
     inputs = [f"y[{index}]" for index in range(sum(sizes))]
     inputs += [f"u[{index}]" for index in range(len(pipeline.input_labels))]
-    given = {key: value for key, value in labels.items() if value is not None}
+    states = 1 + len(before.A) + len(initial)
+    return named_block(evaluate, states, pipeline.dt, inputs, list(pipeline.labels), labels)
+
+
+def named_block(
+    evaluate: Callable[[Array, Array], tuple[Array, Array]],
+    states: int,
+    dt: float | bool,
+    inputs: list[str],
+    outputs: list[str],
+    names: dict[str, Any],
+) -> ct.NonlinearIOSystem:
+    """`evaluate` gives the next state and the output. The user's `names` replace the defaults."""
+    given = {key: value for key, value in names.items() if value is not None}
     block = ct.nlsys(
         lambda t, x, u, params: evaluate(x, u)[0],
         lambda t, x, u, params: evaluate(x, u)[1],
-        states=1 + len(before.A) + len(initial),
-        dt=pipeline.dt,
-        **{"inputs": inputs, "outputs": list(pipeline.labels), **given},
+        states=states,
+        dt=dt,
+        **{"inputs": inputs, "outputs": outputs, **given},
     )
-    if (block.ninputs, block.noutputs) != (len(inputs), len(pipeline.labels)):
+    if (block.ninputs, block.noutputs) != (len(inputs), len(outputs)):
         raise ValueError(
-            f"inputs must name {len(inputs)} signals and outputs {len(pipeline.labels)}, "
+            f"inputs must name {len(inputs)} signals and outputs {len(outputs)}, "
             f"got {block.ninputs} and {block.noutputs}"
         )
     return block

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.signal
 
 import dpcontrol as dpc
-from dpcontrol.synthesis.lqg import private_lqg
+from dpcontrol import private_lqg
 
 KAPPA = dpc.Budget(np.log(3), 0.05, "kappa")
 

@@ -9,37 +9,61 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.checks import Array, finite_array
-from ...linear.algebra import block_diagonal
-from ...queries import StateQuery
+from ..core.checks import Array, finite_array
+from ..linear.algebra import block_diagonal
+from ..queries import StateQuery
 
 _ROUNDING = 1e-10  # How far from symmetric or semidefinite a weight may be, over its size.
 
 
 class Weights(NamedTuple):
-    """For the queries' total states, stacked; for each query's spread; and for the control."""
+    """The matrices of the quadratic cost.
+
+    Attributes
+    ----------
+    totals : array
+        Weighs the queries' total states, stacked.
+    spreads : list of array
+        For each query, weighs how far each participant's state is from their mean.
+    control, tracking, integral : array
+        Weigh the control, the error of the output z, and the running sum of that error.
+    """
 
     totals: Array
     spreads: list[Array]
     control: Array
+    tracking: Array
+    integral: Array
 
-    def cost_of(self, states: Sequence[Array], control: Array) -> float:
-        """``x' Q x + u' R u``, given each query's (participants, states)."""
-        totals = [each.sum(axis=0) for each in states]
-        stacked = np.concatenate(totals)
-        cost = stacked @ self.totals @ stacked + control @ self.control @ control
-        for each, total, weight in zip(states, totals, self.spreads, strict=True):
-            if len(each) > 1:
-                spread = each - total / len(each)
-                cost += np.vdot(spread @ weight, spread)
-        return float(cost)
+    @property
+    def weighs_outputs(self) -> bool:
+        return bool(self.tracking.any() or self.integral.any())
 
 
-def checked_weights(queries: Sequence[StateQuery], Q: Any, R: Any, controls: int) -> Weights:
-    """Read `Q` and `R` in any form that `private_lqg` takes."""
-    R = _weight("R", R, controls, "one row for each known input")
+def checked_weights(
+    queries: Sequence[StateQuery], Q: Any, R: Any, tracking: Any, integral: Any, controls: int
+) -> Weights:
+    """Read the weights in any form that `private_lqg` takes."""
+    R = _weight("R", R, controls, "one row for each control")
     if not np.linalg.eigvalsh(R)[0] > 0:
         raise ValueError("R must be positive definite, so that every control has a price")
+    outputs = len(queries[0].L), "one row for each row of the query's L"
+    tracking = _weight("tracking", tracking, *outputs)
+    integral = _weight("integral", integral, *outputs)
+    return Weights(*_state_weights(queries, Q), R, tracking, integral)
+
+
+def root_of(weight: Array) -> Array:
+    """Independent rows F with ``F' F = weight``."""
+    sizes = np.sqrt(np.maximum(weight.diagonal(), 0))
+    safe = np.where(sizes > 0, sizes, 1)
+    values, vectors = np.linalg.eigh(weight / np.outer(safe, safe))
+    kept = values > 1e-14 * len(values)
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes
+
+
+def _state_weights(queries: Sequence[StateQuery], Q: Any) -> tuple[Array, list[Array]]:
+    """The weights of the totals and of the spreads."""
     entries = [finite_array("Q", entry) for entry in Q] if isinstance(Q, list | tuple) else []
     if entries and all(entry.ndim != 1 for entry in entries):
         if len(entries) != len(queries):
@@ -47,11 +71,11 @@ def checked_weights(queries: Sequence[StateQuery], Q: Any, R: Any, controls: int
     else:
         Q, everyone = finite_array("Q", Q), sum(query.count * query.nstates for query in queries)
         if Q.shape == (everyone, everyone):
-            return Weights(*_split(_weight("Q", Q, everyone, ""), queries), R)
+            return _split(_weight("Q", Q, everyone, ""), queries)
         entries = [Q] * len(queries)
     rows = "one row for each state of one participant, or of all participants in order"
     pairs = [(_weight("Q", W, q.nstates, rows), q) for W, q in zip(entries, queries, strict=True)]
-    return Weights(block_diagonal([W / q.count for W, q in pairs]), [W for W, _ in pairs], R)
+    return block_diagonal([W / q.count for W, q in pairs]), [W for W, _ in pairs]
 
 
 def _split(Q: Array, queries: Sequence[StateQuery]) -> tuple[Array, list[Array]]:

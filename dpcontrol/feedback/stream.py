@@ -1,0 +1,124 @@
+"""The live controller: a stream whose steps are the controls."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.checks import Array, finite_array
+from ..data.forms import is_table
+from ..data.inputs import read_inputs
+from ..data.labels import match_names
+from ..data.reader import Data, Inputs
+from ..runtime.aggregator import CombiningStream
+from ..runtime.stream import Stream
+from .law import ControlLaw
+
+Signal = ArrayLike | Mapping[str, ArrayLike]
+
+
+class ControlStream(Stream):
+    """A `Stream` that returns the control for the step whose readings it is given.
+
+    Get one from `PrivateController.stream` or `PrivateController.aggregator`. At steps that are
+    skipped or lost, the actuator is taken to hold its last value.
+    """
+
+    def step(
+        self,
+        readings: Data,
+        *,
+        reference: Signal | None = None,
+        inputs: Inputs | None = None,
+        applied: Signal | None = None,
+        ids: Sequence[Any] | Array | None = None,
+        group: Any = None,
+        public: ArrayLike | None = None,
+    ) -> Array:
+        """The control to apply now.
+
+        **`reference`, `inputs` and `applied` reach the control without noise, so they must be
+        public.** Never compute them from raw readings.
+
+        Parameters
+        ----------
+        readings : array_like
+            As for `Stream.step`, like `ids`, `group` and `public`.
+        reference : float or array_like, optional
+            The query's output that is wanted from the next step on. It stays until another is
+            given. Before the first, it is zero, or the output at the operating point.
+        inputs : array_like, optional
+            This step's measured disturbances: the known inputs that are not `controls`.
+        applied : float or array_like, optional
+            What the actuator really did at the last step, if that is not what was returned. At the
+            first step it has no effect.
+
+        Returns
+        -------
+        ndarray
+            (controls,) for one step, or (controls, time) for a block.
+        """
+        law = cast(ControlLaw, self._pipeline.postfilter)
+        require_disturbances(law, inputs)
+        call = self._read(readings, inputs, ids, group, public)
+        given = known_signals(law, call.inputs, reference, applied)
+        return self._values_of(self._advance(call._replace(inputs=given)))
+
+
+class CombiningControlStream(ControlStream, CombiningStream):
+    """The same, from one result of each server."""
+
+
+def require_disturbances(law: ControlLaw, inputs: Any) -> None:
+    labels = law.problem.disturbance_labels
+    if inputs is None and labels:
+        raise ValueError(f"the controller needs the measured disturbances {labels}; pass inputs=")
+    if inputs is not None and not labels:
+        raise ValueError(
+            "inputs= is for measured disturbances, but every known input is a control; name only "
+            "the real ones in private_lqg(..., controls=), or report the control with applied="
+        )
+
+
+def known_signals(law: ControlLaw, disturbances: Array, reference: Any, applied: Any) -> Array:
+    """The inputs of the `law`, with NaN for what is not given."""
+    problem, (first, steps) = law.problem, disturbances.shape
+    last = first + len(problem.output_labels)
+    signals = np.empty((last + len(problem.controls), steps))
+    signals[:first], signals[first:] = disturbances, math.nan
+    if reference is not None:
+        signals[first:last] = read_signal("reference", reference, problem.output_labels, steps)
+        if not law.regulator.follows and (problem.origin.outputs != signals[first:last].T).any():
+            raise ValueError(
+                "no constant control moves the steady value of the query's output, so it cannot be "
+                "held at a reference; choose another L, or plan ahead with control.optimal"
+            )
+    if applied is not None:
+        signals[last:] = read_signal("applied", applied, problem.control_labels, steps)
+    return signals
+
+
+def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Array | float:
+    """A signal that may be constant, in a form that broadcasts to (signals, time)."""
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if isinstance(value, Mapping):
+        given = list(value.values())
+        rows = [given[at] for at in match_names(list(value), labels, name)]
+        return np.array(
+            [np.full((1, steps), read_signal(name, row, [name], steps))[0] for row in rows]
+        )
+    if type(value) is not np.ndarray and len(labels) > 1 and is_table(value):
+        return read_inputs(value, labels, steps)
+    values, size = finite_array(name, value), len(labels)
+    if values.ndim == 0 or values.shape in ((size,), (size, 1)):
+        return values.reshape(-1, 1)
+    if values.shape == (size, steps) or (size == 1 and values.shape in ((steps,), (steps, 1))):
+        return values.reshape(size, steps)
+    block = f", or (signals, time) = {size, steps}" if steps > 1 else ""
+    raise ValueError(
+        f"{name} has shape {values.shape}, but must be a number, or one value for each of "
+        f"{list(labels)}{block}"
+    )
