@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import pandas as pd
 
@@ -25,25 +26,47 @@ def recording(folder: Path) -> pd.DataFrame:
     return table.assign(time=pd.to_datetime(table.Global_Time, unit="ms"))
 
 
+def mean_speed(bound: float, scale: float = 1, adapt: bool = False) -> dpc.StateQuery:
+    """With the model's process noise times `scale`."""
+    car = ct.ss(CAR.A, scale * CAR.B, CAR.C, CAR.D, CAR.dt)
+    options = {"presence": "varying", "statistic": "mean", "adapt": adapt}
+    return dpc.StateQuery(car, [[0, 1]], private=[0], bound=bound, count=17, **options)
+
+
+def score(mechanism: dpc.Mechanism, table: pd.DataFrame) -> tuple[float, float]:
+    """The RMSE and the coverage of 20 releases, after the start and with at least 10 cars."""
+    truth, present = table.groupby("time")["v_Vel(m)"].agg(["mean", "size"]).to_numpy().T
+    judged = (present >= 10) & (np.arange(len(truth)) >= 20)
+    releases = [
+        mechanism.release(table, id="Vehicle_ID", time="time", value="local_y(m)", rng=seed)
+        for seed in range(20)
+    ]
+    errors = np.array([each.outputs - truth for each in releases])[:, judged]
+    std = np.array([each.std for each in releases])[:, judged]
+    return np.sqrt(np.mean(errors**2)), np.mean(np.abs(errors) < 1.96 * std)
+
+
 def run() -> Iterator[Row]:
     if "DPCONTROL_DATA" not in os.environ:
         return
     warnings.simplefilter("ignore", dpc.NotPrivateWarning)
     table = recording(Path(os.environ["DPCONTROL_DATA"]))
-    truth, present = table.groupby("time")["v_Vel(m)"].agg(["mean", "size"]).to_numpy().T
-    judged = (present >= 10) & (np.arange(len(truth)) >= 20)
     for bound, target in ((20, 1.15), (100, 2.5)):
-        query = dpc.StateQuery(
-            CAR, [[0, 1]], private=[0], bound=bound, count=17, presence="varying", statistic="mean"
-        )
         for designer in dpc.design, dpc.two_stage:
-            mechanism, work = designer(query, BUDGET), f"NGSIM, bound {bound}, {designer.__name__}"
-            releases = [
-                mechanism.release(table, id="Vehicle_ID", time="time", value="local_y(m)", rng=seed)
-                for seed in range(20)
-            ]
-            errors = np.array([each.outputs - truth for each in releases])[:, judged]
-            std = np.array([each.std for each in releases])[:, judged]
+            mechanism = designer(mean_speed(bound), BUDGET)
+            work, (rmse, coverage) = (
+                f"NGSIM, bound {bound}, {designer.__name__}",
+                score(mechanism, table),
+            )
             note = f"{mechanism.name}, predicted {mechanism.rmse:.2f}"
-            yield at_most(f"{work}: RMSE, m/s", np.sqrt(np.mean(errors**2)), target, note)
-            yield at_least(f"{work}: coverage", np.mean(np.abs(errors) < 1.96 * std), 0.85)
+            yield at_most(f"{work}: RMSE, m/s", rmse, target, note)
+            yield at_least(f"{work}: coverage", coverage, 0.85)
+    for bound, target in ((20, 1.1), (100, 2.35)):
+        for scale in 0.1, 1, 10:
+            mechanism = dpc.design(mean_speed(bound, scale, adapt=True), BUDGET)
+            work, (rmse, coverage) = (
+                f"NGSIM, bound {bound}, noise times {scale}, adapt",
+                score(mechanism, table),
+            )
+            yield at_most(f"{work}: RMSE, m/s", rmse, target, mechanism.name)
+            yield Row(f"{work}: coverage", coverage, "0.87 to 0.99", 0.87 <= coverage <= 0.99)

@@ -113,7 +113,7 @@ def check_models(queries: Sequence[Any]) -> None:
     named = {names for names in orders if not any(name.startswith("u[") for name in names)}
     if len(named) > len(set(map(frozenset, named))):
         raise ValueError("shared_inputs are matched by position, so list them in the same order")
-    for keyword in ("presence", "statistic"):
+    for keyword in ("presence", "statistic", "adapt"):
         if len({getattr(query, keyword) for query in queries}) > 1:
             raise ValueError(f"queries are published together, so give all the same {keyword}=")
     if len({query.initial_covariance is None for query in queries}) > 1:

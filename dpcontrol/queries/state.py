@@ -52,6 +52,7 @@ _ADDED: dict[str, Any] = {
     "shared_inputs": (),
     "owners": None,
     "max_count": MAX_COUNT,
+    "adapt": False,
     "QN": None,
     "RN": None,
     "operating_point": None,
@@ -115,6 +116,9 @@ class StateQuery(Query, FrozenStateSpace):
     operating_point : OperatingPoint, optional
         The public equilibrium about which `sys` was linearised. Readings, `clip`, `initial_state`,
         known inputs and releases are then in absolute units.
+    adapt : bool
+        Learn the size of the process noise from the noisy channel, at no cost in privacy. The
+        model's may then be wrong by a factor of up to about 50, either way.
 
     Examples
     --------
@@ -149,6 +153,7 @@ class StateQuery(Query, FrozenStateSpace):
         QN: ArrayLike | None = None,
         RN: ArrayLike | None = None,
         operating_point: ct.OperatingPoint | None = None,
+        adapt: bool = False,
     ) -> None:
         converted = as_state_space(sys)
         self._set_up(float_matrices(converted), converted.dt, **labels_of(converted))
@@ -166,6 +171,12 @@ class StateQuery(Query, FrozenStateSpace):
         self.owners = None if owners is None else checked_owners(owners, self.signal_labels)
         self._set_up_protection(bound, private, count, clip)
         self._set_up_models(initial_state, initial_covariance)
+        self.adapt = flag("adapt", adapt)
+        if self.adapt and not self.participant.model.B.any():
+            raise ValueError(
+                "adapt=True learns the size of the process noise, but no noise moves the states of "
+                "sys; give it an input that does, of any plausible size"
+            )
 
         self._input_labels = tuple(self.input_labels[index] for index in known)
         self._direct_inputs = tuple(self.input_labels[i] for i in known if self.D[:, i].any())
@@ -274,10 +285,9 @@ class StateQuery(Query, FrozenStateSpace):
         return super()._source(plan, prefilter)
 
     def _gate(self, plan: Plan) -> Gate:
-        if self.presence == "varying":
-            state_parts.require_kalman(plan)
-            if plan.local:
-                return state_parts.devices_gate(plan)
+        state_parts.require_kalman(plan)
+        if self.presence == "varying" and plan.local:
+            return state_parts.devices_gate(plan)
         return super()._gate(plan)
 
     def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:

@@ -14,6 +14,7 @@ from ..core.errors import DesignError
 from ..core.gate import Gate
 from ..core.sums.prefilters import used_rows
 from ..core.systems import Matrices, static
+from ..estimation.adaptive import AdaptiveKalman, AdaptiveTurnover
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
 from ..estimation.known_inputs import WithConstantInput
@@ -56,14 +57,22 @@ def _linear_postfilter(plan: Plan, gate: Gate) -> Postfilter:
     if not isinstance(after, str):
         return FixedPostfilter(plants, before, after, levels, plan.horizon)
     gaps = any(query.owners is not None for query in queries)
-    return KalmanPostfilter(plants, before, levels, after == "predictor", gaps)
+    kind = AdaptiveKalman if queries[0].adapt else KalmanPostfilter
+    return kind(plants, before, levels, after == "predictor", gaps)
+
+
+def kalman_option(queries: Sequence[Any]) -> str:
+    """The option of these queries that no fixed postfilter can serve, if they have one."""
+    if queries[0]._gaps_are_absences:
+        return "presence='varying'"
+    return "adapt=True" if getattr(queries[0], "adapt", False) else ""
 
 
 def require_kalman(plan: Plan) -> None:
-    if not isinstance(plan.postfilter, str):
+    if not isinstance(plan.postfilter, str) and (option := kalman_option(plan.queries)):
         raise DesignError(
-            'presence="varying" needs prefilters without states and a Kalman postfilter, which '
-            "follows who is there; use dpc.two_stage or dpc.input_perturbation"
+            f"{option} needs prefilters without states and a Kalman postfilter, which changes with "
+            "the data; use dpc.two_stage or dpc.input_perturbation"
         )
 
 
@@ -86,7 +95,8 @@ def _turnover_postfilter(plan: Plan, gate: Gate) -> Postfilter:
     """For varying presence."""
     cohorts, levels = _cohorts(plan, gate)
     known, is_mean = _known_inputs(plan.queries), plan.queries[0].statistic == "mean"
-    return TurnoverPostfilter(cohorts, levels, known, is_mean, plan.postfilter == "predictor")
+    kind = AdaptiveTurnover if plan.queries[0].adapt else TurnoverPostfilter
+    return kind(cohorts, levels, known, is_mean, plan.postfilter == "predictor")
 
 
 def _cohorts(plan: Plan, gate: Gate) -> tuple[list[Cohort], Array]:

@@ -39,6 +39,9 @@ _TIE = 1 + 1e-6
 _WORTHWHILE = 1e-4
 # The MSE, 3% of the RMSE, that is given up for a filter that copes with an unknown start.
 _PRICE_OF_A_START = 1.06
+# With turnover, which mechanism is best depends on the process noise. If that is only a guess,
+# predictions within 1% in RMSE say nothing, and count as equal.
+_TIE_OF_GUESSES = 1.02
 
 
 class Attempt(NamedTuple):
@@ -123,7 +126,10 @@ def best_of(tried: Sequence[Attempt]) -> Mechanism:
         )
         raise DesignError(f"no mechanism applies:{reasons}")
     costs = list(map(_cost, found))
-    return next(each for each, cost in zip(found, costs, strict=True) if cost <= min(costs) * _TIE)
+    first = found[0].queries[0]
+    is_guess = isinstance(first, StateQuery) and first.adapt and first.presence == "varying"
+    most = min(costs) * (_TIE_OF_GUESSES if is_guess else _TIE)
+    return next(each for each, cost in zip(found, costs, strict=True) if cost <= most)
 
 
 def _cost(mechanism: Mechanism) -> float:
@@ -178,6 +184,8 @@ class Contest:
             return "needs the model of a StateQuery" if name == _OPTIMAL else ""
         if name in (_OUTPUT, _OPTIMAL) and presence_varies(queries):
             return "needs presence='fixed'"
+        if name in (_OUTPUT, _OPTIMAL) and first.adapt:
+            return "needs adapt=False"
         if name == _OPTIMAL and any(query.owners is not None for query in queries):
             return "does not take owners"
         return ""

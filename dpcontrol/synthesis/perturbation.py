@@ -15,7 +15,8 @@ from ..linear.kalman import steady_kalman
 from ..mechanism import Mechanism
 from ..progress import Progress
 from ..queries import Queries, Query, StateQuery, as_queries
-from ..queries.lists import SystemQuery, presence_varies
+from ..queries.lists import SystemQuery
+from ..queries.state_parts import kalman_option
 from .floors import least_output_noise, parts_of
 from .plain_sum import plain_sum
 
@@ -67,7 +68,7 @@ def input_perturbation(
         prefilters = np.split(mixing, np.cumsum([len(own) for own in scales])[:-1], axis=1)
         postfilter: Matrices | str = "predictor" if predictor else "kalman"
         if not (compensate and is_model):
-            require_fixed_presence(listed, "compensate=False")
+            require_fixed_filter_fits(listed, "compensate=False")
             A, B, C, D = summed([_own_filter(query, predictor) for query in listed])
             units = np.where(together > 0, together, 1)
             public_last = np.argsort(together == 0, kind="stable").tolist()
@@ -119,7 +120,7 @@ def output_perturbation(
     predictor = checked_predictor(predictor, listed)
     if listed[0]._filters_after_noise:
         return plain_sum(queries, budget, "output perturbation", horizon)
-    require_fixed_presence(listed, "output perturbation")
+    require_fixed_filter_fits(listed, "output perturbation")
     with Progress("output perturbation"):
         prefilters = [_own_filter(query, predictor) for query in listed]
         if not isinstance(listed[0], StateQuery):
@@ -150,11 +151,12 @@ def are_coupled(queries: Sequence[StateQuery]) -> bool:
     return sum(query.plant.shared > 0 for query in queries) > 1
 
 
-def require_fixed_presence(queries: Sequence[Query], what: str) -> None:
-    if presence_varies(queries):
+def require_fixed_filter_fits(queries: Sequence[Query], what: str) -> None:
+    if option := kalman_option(queries):
         raise DesignError(
-            f"{what} runs a fixed filter, which cannot follow participants who enter and leave; "
-            "with presence='varying' use dpc.design, dpc.two_stage or dpc.input_perturbation"
+            f"{what} runs a fixed filter, which can neither follow participants who enter and "
+            f"leave nor learn the noise; with {option} use dpc.design, dpc.two_stage or "
+            "dpc.input_perturbation"
         )
 
 

@@ -19,6 +19,7 @@ DESIGNS = {
     "fixed": (correlated(), dpc.output_perturbation),
     "fixed, unknown start": (drifting(), dpc.output_perturbation),
     "turnover": (correlated(12, **VARYING), dpc.two_stage),
+    "adaptive": (correlated(adapt=True), dpc.two_stage),
     "turnover on devices": (drifting(10, **VARYING), dpc.input_perturbation),
 }
 

@@ -7,7 +7,7 @@ import pytest
 from populations import correlated, drifting
 
 import dpcontrol as dpc
-from dpcontrol.core import channel
+from dpcontrol.core import gate
 
 pytestmark = pytest.mark.filterwarnings("error::dpcontrol.ModelWarning")
 VARYING = {"presence": "varying", "statistic": "mean"}
@@ -71,9 +71,9 @@ def test_the_bands_and_the_prediction_are_true(name, designer, budget):
 @pytest.mark.parametrize("name", ["cars", "clipped sum", "positions too"])
 def test_no_pattern_of_presence_passes_the_sensitivity(name, budget, monkeypatch):
     """The change is linear in the deviation, so its largest singular value is the worst case."""
-    query, seen, add_noise = QUERIES[name], [], channel.add_noise
+    query, seen, add_noise = QUERIES[name], [], gate.add_noise
     monkeypatch.setattr(
-        channel, "add_noise", lambda sums, *rest: seen.append(sums.sum(0)) or add_noise(sums, *rest)
+        gate, "add_noise", lambda sums, *rest: seen.append(sums.sum(0)) or add_noise(sums, *rest)
     )
     mechanism, generator, worst = dpc.two_stage(query, budget), np.random.default_rng(0), []
     for share in (0.3, 0.6, 0.9, 1):

@@ -30,9 +30,9 @@ _MEMORY = 0.995
 # the model is right, and more where it is wrong.
 _TRUST = -1.0
 _TRUST_MEMORY = 0.9995
-# The channel rules out a large noise far sooner than a small one, so with even weights the bands
-# would be too narrow. For them alone, each weight is multiplied by this power of its scale.
-_CAUTION = 0.7
+# Each weight is multiplied by a power of its scale. Assuming too much noise harms an estimate more
+# than assuming too little, and for a band it is the other way round.
+_FOR_VALUES, _FOR_BANDS = -0.35, 0.6
 _NEGLIGIBLE = 1e-9  # A filter whose weight stays below this is left out of the smoothing.
 _ENTRIES_AT_ONCE = 2**18  # Filters times steps times outputs.
 
@@ -133,9 +133,9 @@ class AdaptivePostfilter(ReportingPostfilter):
         by_scale = log_total((recent + self.doubts[:, None]).swapaxes(0, 1))
         return by_scale[AS_GIVEN] - log_total(by_scale)
 
-    def _log_weights(self, recent: Array, trust: Array, caution: float = 0.0) -> Array:
+    def _log_weights(self, recent: Array, trust: Array, power: float = _FOR_VALUES) -> Array:
         """The (scales, variants, time) log-weights, up to a constant for each step."""
-        scores = recent + self.doubts[:, None] + caution * np.log(SCALES)[:, None, None]
+        scores = recent + self.doubts[:, None] + power * np.log(SCALES)[:, None, None]
         by_scale = log_total(scores.swapaxes(0, 1))
         extra = _TRUST + trust + log_total(by_scale) - by_scale[AS_GIVEN]
         scores[AS_GIVEN] += np.logaddexp(0, extra)
@@ -149,7 +149,7 @@ class AdaptivePostfilter(ReportingPostfilter):
         weights = weights_of(scores.reshape(-1, 1, scores.shape[2]))
         mean = total(weights * values.reshape(-1, *values.shape[2:]))
         # Among the variants the standard errors are averaged, for the reason in `mixture.mixed`.
-        scores = self._log_weights(recent, trust, _CAUTION).swapaxes(0, 1)[:, :, None]
+        scores = self._log_weights(recent, trust, _FOR_BANDS).swapaxes(0, 1)[:, :, None]
         errors = np.sqrt(variances + (values - mean) ** 2).swapaxes(0, 1)
         return mean, total(weights_of(log_total(scores)) * total(weights_of(scores) * errors) ** 2)
 
@@ -166,15 +166,15 @@ class AdaptivePostfilter(ReportingPostfilter):
         trust, smoother = pieces[-1][2], self._smoother(state, evidence)
         scores = [
             log_total(self._log_weights(recent, trust, each).swapaxes(0, 1))
-            for each in (0, _CAUTION)
+            for each in (_FOR_VALUES, _FOR_BANDS)
         ]
         used = np.flatnonzero(np.max([weights_of(each) for each in scores], (0, 2)) > _NEGLIGIBLE)
         values, std = np.stack(
             [smoother(scale, variants[scale])[:2] for scale in used.tolist()], axis=1
         )
-        even, cautious = (weights_of(each[used])[:, None] for each in scores)
-        mean = total(even * values)
-        return Estimate(mean, np.sqrt(total(cautious * (std**2 + (values - mean) ** 2))))
+        for_values, for_bands = (weights_of(each[used])[:, None] for each in scores)
+        mean = total(for_values * values)
+        return Estimate(mean, np.sqrt(total(for_bands * (std**2 + (values - mean) ** 2))))
 
 
 def _likelihoods(reports: Report) -> Array:

@@ -18,11 +18,11 @@ from ..innovation_test import fresh_record, record_from
 from ..postfilter import Estimate
 from ..recursion import Belief, Report
 from ..turnover import Cohort, TurnoverPostfilter
-from ..turnover.postfilter import DOUBT
 from ..turnover.sums import Variances
 from .lockstep import Beliefs, run_in_lockstep
 from .postfilter import SCALES, AdaptivePostfilter, Scores
 
+# Each starts with its inverse as its weight.
 _SCATTERS = np.array([1.0, 8.0, 64.0, 512.0, 1e4, 1e6])
 # Every filter's noise is a weighted sum of these three.
 _PARTS = Variances(1.0, 0.0, 0.0), Variances(0.0, 1.0, 0.0), Variances(0.0, 0.0, 1.0)
@@ -49,7 +49,7 @@ class AdaptiveTurnover(AdaptivePostfilter):
     ) -> None:
         as_given = TurnoverPostfilter(cohorts, levels, known, mean, predictor)
         scatters = _SCATTERS if any(each.scatter.any() for each in cohorts) else _SCATTERS[:1]
-        super().__init__(as_given, as_given.outputs, -DOUBT * np.log(scatters))
+        super().__init__(as_given, as_given.outputs, -np.log(scatters))
         self._model = as_given.model
         self._variances = np.array([(1, s**2, s**2 * c) for s in SCALES for c in scatters])
 

@@ -29,9 +29,9 @@ from .sums import Movements, SumsModel, Variances
 
 # Multiples of the usual scatter. More of them cost time until the channel has ruled them out.
 _SCATTERS = (1.0, 0.2, 5.0, 25.0, 125.0, 625.0, 1e4, 1e6)
-# A hypothesis starts with the weight scatter ** -DOUBT. Less widens `std` at the start, and more
+# A hypothesis starts with the weight scatter ** -_DOUBT. Less widens `std` at the start, and more
 # leaves it too narrow for longer where newcomers differ widely.
-DOUBT = 0.4
+_DOUBT = 0.4
 _RULED_OUT = 20.0  # So far behind the best in log-likelihood, a hypothesis is dropped.
 _LEARNING = 1024  # After so many steps that lead shrinks, or close rivals would run for ever.
 _CHOOSING = 10  # The first steps only tell the hypotheses apart, and are not tested.
@@ -132,7 +132,7 @@ class TurnoverPostfilter(ReportingPostfilter):
         belief = Belief.at_start(model.initial, model.prior, wide=False)
         scatters = _SCATTERS if any(each.scatter.any() for each in self._cohorts) else _SCATTERS[:1]
         return TurnoverState(
-            [Hypothesis(s, -DOUBT * np.log(s), belief, model.no_spreads()) for s in scatters],
+            [Hypothesis(s, -_DOUBT * np.log(s), belief, model.no_spreads()) for s in scatters],
             [np.zeros(PLACES) for _ in self._cohorts],
             fresh_record(self.outputs),
         )

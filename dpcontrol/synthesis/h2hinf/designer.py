@@ -5,7 +5,7 @@ from ...core.checks import positive
 from ...core.errors import DesignError
 from ...mechanism import Mechanism
 from ...queries import Queries, StateQuery, as_queries
-from ..perturbation import require_fixed_presence
+from ..perturbation import require_fixed_filter_fits
 from .all_filters import capped_design, optimal_design
 
 _METHODS = "optimal", "lmi", "observer"
@@ -102,7 +102,7 @@ def state_queries(queries: Queries) -> tuple[StateQuery, ...]:
             f"queries must be StateQuery objects, got a {type(listed[0]).__name__}: H2/H-infinity "
             "synthesis needs a model; use dpc.output_perturbation, two_stage or zero_forcing"
         )
-    require_fixed_presence(listed, "H2/H-infinity synthesis")
+    require_fixed_filter_fits(listed, "H2/H-infinity synthesis")
     if any(query.owners is not None for query in listed):
         raise DesignError(
             "H2/H-infinity synthesis bounds one gain for each filter, and owners= needs one for "
