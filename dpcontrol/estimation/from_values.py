@@ -82,7 +82,9 @@ def _joint_plant(wanted: Plant, errors: list[Matrices]) -> Plant:
     )
     Bu = np.pad(wanted.Bu, [(0, len(error.A)), (0, 0)])
     joint = Plant(model, Bu, np.zeros((len(L), Bu.shape[1])), np.zeros(len(A)), None)
-    # What two steps of noise add to each output, and what rounding leaves where its terms cancel.
-    variance = np.sum(np.hstack([D, C @ B, C @ A @ B]) ** 2, axis=1)
+    # What the newest noise that shows adds to each output, and what rounding leaves where its
+    # terms cancel.
+    variance = np.sum(np.hstack([D, C @ B]) ** 2, axis=1)
+    variance = np.where(variance > 0, variance, np.sum((C @ A @ B) ** 2, axis=1))
     cancelled = np.sum((np.abs(C) @ np.abs(B)) ** 2, axis=1)
     return with_measurement_noise(joint, np.sqrt(_BLUR * variance + _BLUR**2 * cancelled))
