@@ -1,6 +1,7 @@
 """Steps without a channel, and states that were saved in other coordinates."""
 
 import json
+from pathlib import Path
 
 import control as ct
 import numpy as np
@@ -119,3 +120,13 @@ def test_a_state_goes_on_in_another_machines_coordinates(make, steps, budget):
         there.run(moved, later)[0][:2], here.run(state, later)[0], strict=False
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
+def test_an_old_turnover_state_of_another_size_starts_afresh():
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    postfilter = dpc.load(fixtures / "varying_v2.json")._postfilter
+    fields = json.loads((fixtures / "varying_checkpoint_v2.json").read_text())
+    _, state = postfilter.from_version_2(fields | {"coordinates": []}, fields["steps"])
+    np.testing.assert_array_equal(state.sizes, fields["sizes"])
+    ahead = postfilter.forecast(state, Evidence.without_channel(1, np.zeros((0, 1)), 99))
+    assert np.isinf(ahead.std).all()
