@@ -18,7 +18,8 @@ from ..core.contributions.owners import Owners
 from ..core.contributions.presence import LaggedReadings
 from ..core.contributions.readings import Readings
 from ..core.contributions.series import Window
-from ..core.systems import Matrices, from_inputs
+from ..core.sparse import dense
+from ..core.systems import Matrices, from_inputs, static
 from ..linear.algebra import frequency_response, series
 
 _ASCENTS = 25
@@ -49,7 +50,8 @@ def _for_readings(own: Readings, prefilter: Matrices, steps: int, norm: int) -> 
 
 @worst_pair.register
 def _for_the_first_group(own: GroupedReadings, prefilter: Matrices, steps: int, norm: int) -> Pair:
-    return _linear_pair(own.one_signal, from_inputs(prefilter, [0]), steps, norm)
+    column = dense(from_inputs(prefilter, [0]).D)
+    return _linear_pair(own.one_signal, static(column[column.any(axis=1)]), steps, norm)
 
 
 @worst_pair.register

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .contributions.base import Contribution, ResponseBounds
 from .errors import DesignError
 from .gains.bounds import response_of
 from .gains.fir import FirResponse
+from .sparse import entries, is_sparse
 from .sums.prefilters import used_rows
 from .sums.rounding import Intake, plan_intake, signal_units
 from .systems import Matrices, connected, static
@@ -42,7 +43,7 @@ class Certificate:
     def __init__(self, sources: Sequence[Source], horizon: int | None, *, pure: bool) -> None:
         self.sources, self.horizon = tuple(sources), checked_horizon(horizon)
         self.most_steps = self.horizon or (_PURE_STEPS if pure else MOST_STEPS)
-        self.width, self._norm = len(sources[0].prefilter.D), 1 if pure else 2
+        self.width, self._norm = sources[0].prefilter.D.shape[0], 1 if pure else 2
         self.slots = [used_rows(source.prefilter) for source in sources]
         self.systems = [
             _on_rows(source.prefilter, rows)
@@ -107,7 +108,11 @@ class Certificate:
     def _change_of(self, index: int) -> float:
         system, key = self.systems[index], self._keys[index]
         contribution = self.sources[index].contribution
-        if key not in self._responses:
+        if is_sparse(
+            system.D
+        ):  # Its contribution reads the entries, and has no use for a response.
+            self._responses[key] = cast(ResponseBounds, None)
+        elif key not in self._responses:
             large = not len(system.A) and system.D.size > _LARGE_MATRIX
             with np.errstate(all="ignore"):
                 bounds_of = FirResponse if large else response_of
@@ -144,7 +149,9 @@ def _on_rows(system: Matrices, rows: Array) -> Matrices:
 
 
 def _content(*arrays: Array) -> Hashable:
-    return tuple((array.shape, np.asarray(array, dtype=float).tobytes()) for array in arrays)
+    numbers = (entries(array) if is_sparse(array) else array for array in arrays)
+    pairs = zip(arrays, numbers, strict=True)
+    return tuple((array.shape, np.asarray(own, dtype=float).tobytes()) for array, own in pairs)
 
 
 def require_within_horizon(steps: int, most_steps: int) -> None:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import control as ct
+import numpy as np
 
-from ..core.checks import finite_array, frozen
+from ..core.checks import finite_array, frozen, whole
+from ..core.sparse import entries, from_entries, is_sparse
 from ..core.systems import Matrices, Timebase, static
 
 
@@ -76,7 +78,21 @@ def system_from(fields: dict[str, Any]) -> FrozenStateSpace:
     return FrozenStateSpace(matrices_from(fields), fields["dt"], **fields["names"])
 
 
+def matrices_fields(system: Matrices) -> dict[str, Any]:
+    """A system for a file. A sparse D is written as its entries."""
+    if not is_sparse(system.D):
+        return system._asdict()
+    listed = dict(zip(("rows", "columns", "values"), entries(system.D), strict=True))
+    return system._asdict() | {"D": listed | {"shape": system.D.shape}}
+
+
 def matrices_from(fields: dict[str, Any]) -> Matrices:
     """A system from JSON, which keeps no shape for an empty matrix."""
+    if isinstance(given := fields["D"], dict):
+        rows, columns = (np.array(given[name], dtype=np.intp) for name in ("rows", "columns"))
+        shape = tuple(whole("shape", size) for size in given["shape"])
+        if len(shape) != 2 or max(shape) > len(rows):
+            raise ValueError("a sparse matrix must have an entry for each row and column")
+        return static(from_entries(rows, columns, finite_array("D", given["values"]), shape))
     A, B, C, D = (finite_array(letter, fields[letter]) for letter in "ABCD")
     return Matrices(A, B, C, D) if len(A) else static(D)

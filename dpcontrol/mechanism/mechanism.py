@@ -18,6 +18,8 @@ from ..core.devices import DevicesGate, senders_of
 from ..core.errors import NotPrivateWarning
 from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..core.shares import SharedGate, checked_servers
+from ..core.sparse import dense
+from ..core.systems import MOST_TAPS
 from ..data.reader import Data, Inputs
 from ..data.responses import Response
 from ..estimation.fixed import FixedPostfilter
@@ -190,9 +192,14 @@ class Mechanism(Immutable, PrivacyCurve):
     @cached_property
     def prefilters(self) -> tuple[ct.StateSpace, ...]:
         """One system for each query, from one participant's signals to the noisy channel."""
+        if self._gate.width > MOST_TAPS:
+            raise ValueError(
+                f"prefilters are dense systems, for at most {MOST_TAPS:,} rows of the channel; "
+                "this mechanism only scales each group's sum"
+            )
         return tuple(
             FrozenStateSpace(
-                prefilter,
+                prefilter._replace(D=dense(prefilter.D)),
                 self.dt,
                 inputs=list(query._sent_labels),
                 outputs=channel_labels(range(self._gate.width)),

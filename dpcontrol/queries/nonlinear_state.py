@@ -128,9 +128,9 @@ class NonlinearStateQuery(Query, Immutable):
 
     def sensitivity(self) -> float:
         """An upper bound on the l2 change of the summed readings between adjacent data."""
-        return self._sensitivity_through(self._prefilter(pure=False))
+        return self._sensitivity_through(self._prefilter(None))
 
-    def _prefilter(self, pure: bool) -> Matrices:
+    def _prefilter(self, budget: object) -> Matrices:
         return static(frozen(np.eye(len(self.signal_labels))))
 
     def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -7,7 +7,8 @@ import control as ct
 import numpy as np
 import scipy.signal
 
-from ..core.checks import finite_array
+from ..core.checks import Array, finite_array
+from ..core.sparse import entries, from_entries, is_sparse
 from ..core.systems import (
     Matrices,
     Timebase,
@@ -84,17 +85,38 @@ def _check_kalman(choice: str, has_models: bool, prefilters: Sequence[Matrices])
         )
 
 
-def checked_scaling(prefilters: Any, width: int) -> Matrices:
-    """The prefilter of a series, which may only scale each of its `width` signals."""
+def checked_scaling(prefilters: Any, width: int, may_total: bool) -> Matrices:
+    """The prefilter of a series, which scales each of its `width` signals.
+
+    If it `may_total`, one that scales all alike may have a last row for their sum.
+    """
     if type(prefilters) in (list, tuple) and len(prefilters) == 1:
         (prefilters,) = prefilters
     is_system = all(hasattr(prefilters, name) for name in "AD")
-    gains = finite_array("prefilters", prefilters.D if is_system else prefilters)
-    gains = gains * np.eye(width) if gains.size == 1 else gains
-    is_scaling = gains.shape == (width, width) and (np.sign(gains) == np.eye(width)).all()
-    if not is_scaling or (is_system and len(prefilters.A)):
-        raise ValueError(
-            "prefilters of a SeriesQuery must be a positive number, or a positive diagonal matrix "
-            f"of size {width}"
-        )
-    return checked_matrices(static(gains), "prefilters")
+    gains = prefilters.D if is_system else prefilters
+    gains = gains if is_sparse(gains) else np.atleast_2d(finite_array("prefilters", gains))
+    if gains.ndim == 2 and not (is_system and len(prefilters.A)):
+        rows, columns, values = entries(gains)
+        values = finite_array("prefilters", values)
+        if gains.shape == (1, 1) and (values > 0).any():
+            return scaling(np.repeat(values, width))
+        own, total = values[:width], values[width:]
+        is_total = may_total and len(total) == width and np.ptp(own) == np.ptp(total) == 0
+        if len(own) == width and (values > 0).all() and (is_total or not len(total)):
+            found = scaling(own, total[0] if is_total else None)
+            same = map(np.array_equal, entries(found.D), (rows, columns, values))
+            if gains.shape == found.D.shape and all(same):
+                return found
+    raise ValueError(
+        "prefilters of a SeriesQuery must be a positive number, or a positive diagonal matrix "
+        f"of size {width}"
+    )
+
+
+def scaling(gains: Array, total: float | None = None) -> Matrices:
+    """The diagonal prefilter with these `gains`, and perhaps a last row of `total` throughout."""
+    width, each = len(gains), np.arange(len(gains))
+    if total is None:
+        return static(from_entries(each, each, gains, (width, width)))
+    rows, values = np.append(each, np.full(width, width)), np.append(gains, np.full(width, total))
+    return static(from_entries(rows, np.tile(each, 2), values, (width + 1, width)))

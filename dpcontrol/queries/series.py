@@ -1,5 +1,6 @@
 """A sum, mean or count over time, for which no model is needed."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any, Literal
@@ -7,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.adjacency import checked_adjacency
-from ..core.checks import Array, finite_range, flag, frozen, positive, real, whole
+from ..core.budget import Budget
+from ..core.checks import Array, finite_range, flag, positive, real, whole
 from ..core.contributions.base import Contribution
 from ..core.contributions.groups import GroupedReadings, GroupedWindow
 from ..core.contributions.readings import Readings
@@ -17,7 +19,7 @@ from ..core.gate import Gate
 from ..core.systems import Matrices, static
 from ..data.arrays import Schema
 from ..data.membership import MembershipReader
-from ..estimation.learned import LearnedPostfilter
+from ..estimation.learned import FEW_NOISES, LearnedPostfilter
 from ..estimation.postfilter import Postfilter
 from ..linear.frozen import Immutable
 from .base import MAX_COUNT, Plan, Query, checked_labels
@@ -32,13 +34,20 @@ from .durations import (
     steps_in,
     whole_steps_in,
 )
-from .proposals import Filters, checked_scaling
+from .proposals import Filters, checked_scaling, scaling
 
 Group = str | int | float
 LEARNED = "learned"
 # Where the groups' sizes are public, the weight by which a mean counts them costs nothing. At this
 # many times the range, the count's noise adds next to nothing to the error.
 _FREE_COUNT = 256.0
+
+MOST_GROUPS = 20_000
+# Public groups that lie far below their noise are best learned as shares of their total. So that
+# share of the budget goes to a row for the total, if there are at least so many groups, and one of
+# the usual size spans fewer than so many deviations of the noise.
+_TOTAL_SHARE, _FEWEST_SHARING, _FAINT = 0.45, 4, 4.0
+_USUAL_GROUP = 30  # The participants in a group, if their number is not given.
 
 
 class SeriesQuery(Query, Immutable):
@@ -71,8 +80,8 @@ class SeriesQuery(Query, Immutable):
     seasons : list of float, str or timedelta
         The periods with which the series may repeat, in steps or as durations.
     groups : list of str or of numbers, optional
-        Public names, with one output for each. A participant is in one group at each step, and
-        may move. The groups' sizes are private.
+        Up to 20,000 public names, with one output for each. A participant is in one group at each
+        step, and may move. The groups' sizes are private.
     public_groups : bool
         Who is in which group is public, and never changes during a release or a stream. No move
         has to be hidden then, so there is less noise. With ``count=None``, the groups must be
@@ -225,7 +234,9 @@ class SeriesQuery(Query, Immutable):
         """An upper bound on the l2 change of the summed signals between adjacent data."""
         if self.window is None:
             return self._sensitivity_through(static(np.eye(1)))
-        return self._window_rule(self.window).sensitivity(static(np.eye(self.width)), None, 2, None)
+        return self._window_rule(self.window).sensitivity(
+            scaling(np.ones(self.width)), None, 2, None
+        )
 
     def _window_rule(self, window: int) -> Window:
         kind = GroupedWindow if self.public_groups else Window
@@ -249,9 +260,12 @@ class SeriesQuery(Query, Immutable):
 
     def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
         # The sum of many devices' Laplace noises is nearly Gaussian.
-        heavy_tails = plan.budget.pure and not (plan.local and self.most > 4)
+        heavy_tails = plan.budget.pure and not (plan.local and self.most > FEW_NOISES)
+        matrix = plan.prefilters[0].D
+        total = matrix.shape[0] > self.width
+        gains = np.append(matrix.diagonal(), matrix[-1, -1] if total else [])
         return LearnedPostfilter(
-            gate.noise_levels, np.diagonal(plan.prefilters[0].D), seasons=self.seasons, dt=self.dt,
+            gate.noise_levels, gains, seasons=self.seasons, dt=self.dt, total=total,
             ratio=self.ratio, scale=self.scale, limits=self.limits, heavy_tails=heavy_tails,
         )  # fmt: skip
 
@@ -276,7 +290,7 @@ class SeriesQuery(Query, Immutable):
     def _checked_filters(self, queries: Sequence[Any], prefilters: Any, postfilter: Any) -> Filters:
         if not (postfilter is None or (isinstance(postfilter, str) and postfilter == LEARNED)):
             raise ValueError("a SeriesQuery learns its postfilter, so leave postfilter out")
-        return (checked_scaling(prefilters, self.width),), LEARNED, self.dt
+        return (checked_scaling(prefilters, self.width, self._may_total),), LEARNED, self.dt
 
     @property
     def _sent_labels(self) -> Sequence[str]:
@@ -287,13 +301,20 @@ class SeriesQuery(Query, Immutable):
     def _dropouts(self) -> str:
         return "alike" if self.scale != 1 else ""
 
-    def _prefilter(self, pure: bool) -> Matrices:
-        """The best prefilter, for Laplace noise if `pure`."""
-        gains, rule = np.ones(self.width), self.rule
+    @property
+    def _may_total(self) -> bool:
+        return self.public_groups and self.ratio is None and len(self.labels) > 1
+
+    def _prefilter(self, budget: Budget) -> Matrices:
+        """The best prefilter for the noise of `budget`."""
+        gains, rule, norm = np.ones(self.width), self.rule, 1 if budget.pure else 2
         if rule.weight is not None:
-            wanted = self._free_weight(rule.high - rule.low, pure)
-            gains[1::2] = wanted / rule.weight
-        return static(frozen(np.diag(gains)))
+            gains[1::2] = self._free_weight(rule.high - rule.low, budget.pure) / rule.weight
+        if self._may_total and self.window is not None and rule.groups >= _FEWEST_SHARING:
+            noise = budget.noise_multiplier * self.window ** (1 / norm)  # In ranges of a reading.
+            if (self.count / rule.groups if self.count else _USUAL_GROUP) < _FAINT * noise:
+                return scaling(gains * (1 - _TOTAL_SHARE) ** (1 / norm), _TOTAL_SHARE ** (1 / norm))
+        return scaling(gains)
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -421,10 +442,16 @@ def _checked_groups(groups: Any) -> tuple[Group, ...]:
             f"groups must be a public list of names, in order, got {type(groups).__name__}; the "
             "column that holds them goes to release(..., group=)"
         )
-    names = tuple(name.item() if isinstance(name, np.generic) else name for name in groups)
+    listed = itertools.islice(groups, MOST_GROUPS + 1)
+    names = tuple(name.item() if isinstance(name, np.generic) else name for name in listed)
     for name in names:
         if not (isinstance(name, str | int) or (isinstance(name, float) and math.isfinite(name))):
             raise TypeError(f"each of groups must be a string or a finite number, got {name!r}")
+    if len(names) > MOST_GROUPS:
+        raise ValueError(
+            f"groups may list at most {MOST_GROUPS:,} names, as each keeps a "
+            "learned model; merge the smallest, whose values the noise would hide anyway"
+        )
     if not names or len(set(names)) < len(names):
         raise ValueError("groups must list at least one name, and none twice")
     return names

@@ -21,7 +21,42 @@ FilePath = str | os.PathLike[str]
 # Parsing takes several times a file's size in memory. A checkpoint may hold a state for each
 # participant, so it gets more room than a design.
 MAX_BYTES = {"mechanism": 150 * 10**6, "checkpoint": 10**9}
+_PIECE = 2**18  # Characters that are written at once.
 _FOLDERS_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF)
+
+
+class _ArraysAside:
+    """Keeps the base64 text of large arrays, which needs no escaping, out of the JSON encoder.
+
+    That is most of a large checkpoint, and passing it through would take several times as long.
+    """
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+        self._mark = secrets.token_hex(16)
+
+    @classmethod
+    def of(cls, content: Any) -> tuple[Any, "_ArraysAside"]:
+        """`content` with a mark in the place of each such text, and the texts."""
+        aside = cls()
+        return aside._marked(content), aside
+
+    def _marked(self, content: Any) -> Any:
+        if type(content) is list and content and type(content[0]) in (dict, list):
+            return list(map(self._marked, content))
+        if type(content) is not dict:
+            return content
+        if type(text := content.get("base64")) is str and len(text) > _PIECE // 64:
+            self.texts.append(text)
+            return content | {"base64": f"{self._mark}{len(self.texts) - 1}{self._mark}"}
+        return {key: self._marked(value) for key, value in content.items()}
+
+    def put_into(self, text: str) -> Iterator[bytes]:
+        """The pieces of the marked content's JSON `text`, with the arrays in their places."""
+        for place, part in enumerate(text.split(self._mark)):
+            whole = self.texts[int(part)] if place % 2 else part
+            for start in range(0, len(whole), _PIECE):
+                yield whole[start : start + _PIECE].encode()
 
 
 def digest(content: Any, version: int = 1) -> str:
@@ -29,6 +64,7 @@ def digest(content: Any, version: int = 1) -> str:
 
     From version 2 it is also the same for 1 and 1.0, and for 0.0 and -0.0.
     """
+    content, arrays = _ArraysAside.of(content)
     if version > 1:
         content = json.loads(
             json.dumps(content, default=_plain),
@@ -36,19 +72,23 @@ def digest(content: Any, version: int = 1) -> str:
             parse_float=lambda text: float(text) + 0.0,  # Turns -0.0 into 0.0.
         )
     text = json.dumps(content, sort_keys=True, separators=(",", ":"), default=_plain)
-    return hashlib.sha256(text.encode()).hexdigest()
+    found = hashlib.sha256()
+    for piece in arrays.put_into(text):
+        found.update(piece)
+    return found.hexdigest()
 
 
 def write(path: FilePath, kind: str, content: dict[str, Any], *, owner_only: bool = False) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one."""
     document = {"format": f"dpcontrol.{kind}", "version": VERSION, **content}
     document["sha256"] = digest(document, VERSION)
+    document, arrays = _ArraysAside.of(document)
     fields = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=_plain)}"
         for key, value in document.items()
     )
     text = "{\n" + ",\n".join(fields) + "\n}\n"
-    _require_size(path, kind, len(text))
+    _require_size(path, kind, len(text) + sum(map(len, arrays.texts)))
 
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -59,7 +99,7 @@ def write(path: FilePath, kind: str, content: dict[str, Any], *, owner_only: boo
     mode = 0o600 if owner_only else target.stat().st_mode & 0o777 if target.exists() else 0o666
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(text.encode())
+            file.writelines(arrays.put_into(text))
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

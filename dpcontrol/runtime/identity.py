@@ -1,10 +1,18 @@
 """The one name of a design: a digest of all that it computes."""
 
+import hashlib
+import json
 from functools import cached_property
 from typing import Any
 
+from ..core.sparse import Gains, entries, is_sparse
+from ..linear.frozen import matrices_fields
 from ..queries.base import Plan
 from .files import digest
+
+# A sparse prefilter enters the digest with all its zeros, as it did when it was dense. Above so
+# many columns that would be slow, and only its entries do.
+_MOST_SPELLED_OUT = 4096
 
 
 def plan_fields(plan: Plan) -> dict[str, Any]:
@@ -12,7 +20,7 @@ def plan_fields(plan: Plan) -> dict[str, Any]:
     budget, postfilter = plan.budget, plan.postfilter
     return {
         "budget": {name: getattr(budget, name) for name in ("epsilon", "delta", "calibration")},
-        "prefilters": [prefilter._asdict() for prefilter in plan.prefilters],
+        "prefilters": list(map(matrices_fields, plan.prefilters)),
         "postfilter": postfilter if isinstance(postfilter, str) else postfilter._asdict(),
         "local": plan.local,
         "horizon": plan.horizon,
@@ -39,9 +47,13 @@ class Identity:
         queries = self._plan.queries
         now = [query._identity() for query in queries]
         before = [query._former_identity() or own for query, own in zip(queries, now, strict=True)]
-        return {self._digest_of(each, dt) for each in (now, before) for dt in (None, int, float)}
+        return {
+            self._digest_of(each, dt, True) for each in (now, before) for dt in (None, int, float)
+        }
 
-    def _digest_of(self, queries: list[dict[str, Any]], whole_dt: type | None) -> str:
+    def _digest_of(
+        self, queries: list[dict[str, Any]], whole_dt: type | None, as_dense: bool = False
+    ) -> str:
         """A `dt` that is a whole number is written as that type, since JSON tools change it."""
 
         def spelled(dt: Any) -> Any:
@@ -51,9 +63,11 @@ class Identity:
         fields = plan_fields(self._plan) | self._extra
         if self._plan.servers is None:
             del fields["servers"]
-        return digest(
-            fields | {"queries": [each | {"dt": spelled(each["dt"])} for each in queries]}
-        )
+        fields["queries"] = [each | {"dt": spelled(each["dt"])} for each in queries]
+        gains = self._plan.prefilters[0].D
+        if is_sparse(gains) and (as_dense or gains.shape[1] <= _MOST_SPELLED_OUT):
+            return _digest_as_dense(fields, gains)
+        return digest(fields)
 
     def is_same(self, other: "Identity | None") -> bool:
         return other is self or (other is not None and other.digest == self.digest)
@@ -61,3 +75,22 @@ class Identity:
     def __getstate__(self) -> dict[str, Any]:
         """A pickled release keeps the digest alone: a query may hold code."""
         return {"digest": self.digest}
+
+
+def _digest_as_dense(fields: dict[str, Any], gains: Gains) -> str:
+    """The `digest` that `fields` would have if their one prefilter were dense, a row at a time."""
+    blank = fields | {"prefilters": [fields["prefilters"][0] | {"D": None}]}
+    text = json.dumps(blank, sort_keys=True, separators=(",", ":"), default=lambda x: x.tolist())
+    before, _, after = text.partition('"D":null')  # A quote within a user's text is escaped.
+    found, (rows, columns, values) = hashlib.sha256(f'{before}"D":'.encode()), entries(gains)
+    starts = rows.searchsorted(range(gains.shape[0] + 1)).tolist()
+    cells = list(zip(columns.tolist(), values.tolist(), strict=True))
+    for row in range(gains.shape[0]):
+        parts, done = [], 0
+        for column, value in cells[starts[row] : starts[row + 1]]:
+            parts.append(b"0.0," * (column - done) + b"%r," % value)
+            done = column + 1
+        parts.append(b"0.0," * (gains.shape[1] - done))
+        found.update((b",[" if row else b"[[") + b"".join(parts)[:-1] + b"]")
+    found.update(f"]{after}".encode())
+    return found.hexdigest()

@@ -14,7 +14,7 @@ def plain_sum(
     local: bool = False,
     servers: int | None = None,
 ) -> Mechanism:
-    prefilter = as_queries(queries)[0]._prefilter(checked_budget(budget).pure)
+    prefilter = as_queries(queries)[0]._prefilter(checked_budget(budget))
     return Mechanism(
         queries, budget, prefilter, local=local, horizon=horizon, servers=servers, name=name
     )

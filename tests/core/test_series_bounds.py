@@ -57,7 +57,7 @@ def largest_changes(signals):
 def test_the_bounds_are_safe_and_reached(form):
     for clip, pure in itertools.product(CLIPS, (False, True)):
         query = dpc.SeriesQuery(1, clip=clip, window=7, **form)
-        prefilter = query._prefilter(pure)
+        prefilter = query._prefilter(dpc.Budget(1, 0 if pure else 1e-5))
         l1, squared = largest_changes(behaviours(query, clip, np.diag(prefilter.D)))
         assert 1 <= Fraction(bound_of(query, 1, prefilter)) / (7 * l1) < 1 + 1e-14
         assert 1 <= Fraction(bound_of(query, 2, prefilter)) ** 2 / (7 * squared) < 1 + 1e-14
@@ -104,7 +104,7 @@ def test_the_number_present_costs_no_noise_where_it_can_be_free():
     mean = dpc.SeriesQuery(1, clip=(0, 25), window=4, statistic="mean")
     assert mean.ratio == pytest.approx((12.5, math.sqrt(3) * 12.5))
     assert mean.sensitivity() == pytest.approx(50)
-    prefilter = mean._prefilter(pure=True)
+    prefilter = mean._prefilter(dpc.Budget(1, 0))
     ratio = mean.ratio[0], mean.ratio[1] * prefilter.D[1, 1]
     assert bound_of(mean, 1, prefilter) == pytest.approx(100)
     assert ratio == pytest.approx((12.5, prefilter.D[1, 1] * mean.ratio[1]))

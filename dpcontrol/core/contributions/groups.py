@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adjacency import Adjacency
+from ..balls import product_above
 from ..blocks import INFINITE, MISSING, UNGROUPED, Fault, Tile, first_fault, participant_key
 from ..checks import Array, frozen
 from ..clipping import clipped, fill_gaps, with_zero
-from ..errors import PrivateRefusalError
+from ..errors import DesignError, PrivateRefusalError
+from ..sparse import largest_column
 from ..sums.blocks import too_large
 from ..sums.rounding import Intake
-from ..sums.rows import RowRule
-from .base import Contribution, Delivery, Sent
-from .readings import Readings
+from ..systems import Matrices
+from .base import Contribution, Delivery, ResponseBounds, Sent
+from .readings import Readings, not_bounded_in_l1
 from .series import SeriesRule, Window, require_no_fill, require_room
 
 Members = Mapping[str, int]  # From a participant's key to the index of their group.
@@ -91,8 +93,8 @@ class GroupedWindow(FixedMembership, Window):
 class GroupedReadings(FixedMembership, Readings):
     """One of `size` participants changes their readings as `one_signal` allows.
 
-    They send it to the row of their group, and zeros to the others. The change of all rows together
-    has the norm of that of the signal, so it is bounded as `Readings` of so many signals are.
+    They send it to the row of their group, and zeros to the others. A matrix then gives that change
+    times one of its columns, and no change is longer in l2 than in the adjacency's norm.
     """
 
     hidden, keeps_residuals, shares_one_grid = False, True, True
@@ -100,17 +102,23 @@ class GroupedReadings(FixedMembership, Readings):
     def __init__(
         self, one_signal: Adjacency, groups: int, size: int, combine: str = "mean"
     ) -> None:
-        clip = (
-            None if one_signal.clip is None else frozen(np.tile(with_zero(one_signal.clip), groups))
-        )
-        super().__init__(
-            dataclasses.replace(one_signal, directions=np.eye(groups), clip=clip), size
-        )
+        super().__init__(one_signal, size, combine)
+        self.width, self.directions = groups, frozen(np.eye(groups, 1))  # No response is used.
+        if one_signal.clip is not None:
+            self.sent_range = frozen(np.tile(with_zero(one_signal.clip), groups))
         low, high = (
             (-math.inf, math.inf) if one_signal.clip is None else one_signal.clip[:, 0].tolist()
         )
-        self.one_signal, self.signals, self.rows = one_signal, 1, RowRule(one_signal.clip, combine)
-        self.rule = SeriesRule(low, high, groups=groups)
+        self.one_signal, self.rule = one_signal, SeriesRule(low, high, groups=groups)
+
+    def sensitivity(
+        self, prefilter: Matrices, response: ResponseBounds, norm: int, horizon: int | None
+    ) -> float:
+        if len(prefilter.A):
+            raise DesignError("public groups are certified only for a prefilter without states")
+        if norm == 1 and self.one_signal.norm != 1:
+            raise not_bounded_in_l1(self.one_signal.norm)
+        return product_above(self.one_signal.bound, largest_column(prefilter.D, norm))
 
     def alone(self) -> "GroupedReadings":
         return GroupedReadings(self.one_signal, self.width, 1, self.rows.combine)

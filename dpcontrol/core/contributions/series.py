@@ -18,6 +18,7 @@ from ..checks import Array, frozen
 from ..clipping import clipped, fill_gaps, with_zero
 from ..compiler import kernels
 from ..errors import DesignError, PrivateRefusalError
+from ..sparse import entries, largest_column
 from ..sums.blocks import add_block
 from ..sums.rounding import Intake
 from ..sums.rows import RowRule
@@ -172,7 +173,7 @@ class Window(Contribution):
         No case covers the others: for readings from -1 to 1 in l2, the first is the largest.
         """
         rule = self.rule
-        gains = self._gains(prefilter)
+        gains = self._gains(prefilter, norm)
         a, b = rule.ends
         reading = arb(gains[0]) * max(abs(a), abs(b))
         weight = arb(gains[-1]) * (rule.weight or 0.0)
@@ -184,19 +185,23 @@ class Window(Contribution):
             cases.append(length * (2 if norm == 1 else arb(2).sqrt()))
         return arb(max(map(above, cases)))
 
-    def _gains(self, prefilter: Matrices) -> list[float]:
-        """The largest gain, over the groups, on each of a group's rows. Smaller changes less."""
-        gains, width = np.diagonal(prefilter.D), self.rule.width
-        if (
-            len(prefilter.A)
-            or prefilter.D.shape != (width, width)
-            or np.count_nonzero(prefilter.D) != np.count_nonzero(gains)
-        ):
+    def _gains(self, prefilter: Matrices, norm: int) -> list[float]:
+        """The largest gain, over the groups, on each of a group's rows. Smaller changes less.
+
+        A participant who has one row for good sends a multiple of one column. The prefilter may
+        then be any matrix, such as one with a row for the total, and that column's norm is p.
+        """
+        rule, (rows, columns, _) = self.rule, entries(prefilter.D)
+        is_static = not len(prefilter.A) and prefilter.D.shape[1] == rule.width
+        if is_static and rule.rows == 1 and not self.hides_moves:
+            return [largest_column(prefilter.D, norm)]
+        if not is_static or prefilter.D.shape[0] != rule.width or (rows != columns).any():
             raise DesignError(
                 "a SeriesQuery with a window is certified only for a prefilter that scales each "
                 "signal by itself; filter after the noise, where it costs nothing"
             )
-        return [float(gain) for gain in np.abs(gains).reshape(self.rule.groups, -1).max(axis=0)]
+        gains = np.abs(prefilter.D.diagonal()).reshape(rule.groups, -1)
+        return [float(gain) for gain in gains.max(axis=0)]
 
 
 def require_no_fill(fill: Array | None, hidden: bool) -> None:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..checks import Array, frozen
 from ..compiler import LANES
+from ..sparse import entries, terms_along
 from ..systems import Matrices
 
 
@@ -25,20 +26,22 @@ class PrefilterBank:
 
 def used_rows(system: Matrices) -> NDArray[np.intp]:
     """The rows of the channel that a prefilter writes to; the first, if it is all zero."""
-    rows = np.flatnonzero(system.C.any(axis=1) | system.D.any(axis=1))
+    rows = np.flatnonzero(system.C.any(axis=1) | (terms_along(system.D, 1) > 0))
     return rows if len(rows) else np.zeros(1, dtype=np.intp)
 
 
 def side_by_side(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list[PrefilterBank]:
     blocks = [np.block([[A, B], [C, D]]) if len(A) else D for A, B, C, D in systems]
     alike: dict[object, list[int]] = {}
-    for index, (system, block) in enumerate(zip(systems, blocks, strict=True)):
-        alike.setdefault((len(system.A), block.shape, (block != 0).tobytes()), []).append(index)
+    nonzero = list(map(entries, blocks))
+    for index, (rows, columns, _) in enumerate(nonzero):
+        pattern = len(systems[index].A), blocks[index].shape, rows.tobytes(), columns.tobytes()
+        alike.setdefault(pattern, []).append(index)
     found = []
     for indices in alike.values():
         states, signals = systems[indices[0]].B.shape
-        rows, columns = np.nonzero(blocks[indices[0]])
-        starts = np.searchsorted(rows, np.arange(len(blocks[indices[0]]) + 1))
+        rows, columns, _ = nonzero[indices[0]]
+        starts = np.searchsorted(rows, np.arange(blocks[indices[0]].shape[0] + 1))
         for first in range(0, len(indices), LANES):
             lanes = indices[first : first + LANES]
             padded = lanes + lanes[-1:] * (LANES - len(lanes))
@@ -49,7 +52,7 @@ def side_by_side(systems: list[Matrices], slots: list[NDArray[np.intp]]) -> list
                     signals,
                     starts.astype(np.int64),
                     columns.astype(np.int64),
-                    frozen(np.column_stack([blocks[lane][rows, columns] for lane in padded])),
+                    frozen(np.column_stack([nonzero[lane][2] for lane in padded])),
                     np.array([slots[lane] for lane in lanes], dtype=np.int64),
                 )
             )

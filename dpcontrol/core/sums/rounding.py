@@ -103,7 +103,7 @@ def signal_units(system: Matrices, response: Response | FirResponse, steps: int)
     """Powers of two, above 1 for signals that weigh far less than others, as millimetres do beside
     kilometres. Any such choice is sound, because scaling by them is exact."""
     with np.errstate(all="ignore"):
-        gains = np.abs(system.D).sum(axis=0)
+        gains = abs(system.D).sum(axis=0)
         if len(system.A):
             gains = gains + response.output_reach(steps) @ np.abs(system.B)
         room = np.nan_to_num(_SLIGHT / len(gains) * gains.max() / gains, nan=1)
@@ -165,7 +165,7 @@ def power_of_two_below(value: float) -> float:
 def _bounds(
     system: Matrices, response: Response | FirResponse, kinds: int, steps: int, norm: int
 ) -> _Bounds:
-    A, B, C, D = (np.abs(matrix) for matrix in system)
+    A, B, C, D = (abs(matrix) for matrix in system)
     # The computed states are the exact response to the inputs and to their own errors. Suppose
     # that those errors have been at most `disturbance * T` long so far. A step's inputs are at most
     # sqrt(signals) * T long, so each state is at most `states * T`.

@@ -4,7 +4,7 @@
 groups learn from each other, and a `denoiser` takes each series through the stages of learning.
 """
 
-from .postfilter import LearnedPostfilter
+from .postfilter import FEW_NOISES, LearnedPostfilter
 from .totals import period_totals
 
-__all__ = ["LearnedPostfilter", "period_totals"]
+__all__ = ["FEW_NOISES", "LearnedPostfilter", "period_totals"]

@@ -34,12 +34,17 @@ def noisy_means(
     return Observations(np.clip(sums / number, -reach, reach), spread, unit)
 
 
-def widened(mean: Array, variance: Array, number: Array, number_variance: Array) -> Array:
-    """Add what the filter cannot see: the number's slow error, and the scatter of a few."""
+def widened(
+    mean: Array, variance: Array, noise: Array, number: Array, number_variance: Array
+) -> Array:
+    """Add what the filter cannot see: the number's slow error, and the scatter of a few.
+
+    That scatter is hidden only as far as the `noise` on the mean hides it.
+    """
     least = np.maximum(number - np.sqrt(number_variance), 1.0)
     square = np.maximum(number * number + number_variance, 1.0)
     absent = np.clip(1 - number, 0, 1)
-    few = UNIFORM * (absent + 0.5 / (least * least))
+    few = UNIFORM * absent + np.minimum(UNIFORM * 0.5 / (least * least), noise)
     return variance + np.minimum(mean * mean, 1) * np.minimum(number_variance / square, 0.3) + few
 
 

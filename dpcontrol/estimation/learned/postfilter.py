@@ -269,7 +269,7 @@ class LearnedPostfilter(Postfilter):
 
     def _mean(self, noisy: Observations, found: Denoised, *number: Array) -> tuple[Array, Array]:
         mean = noisy.values - found.correction
-        variance = means.widened(mean, found.variance, *number)
+        variance = means.widened(mean, found.variance, noisy.noise, *number)
         low, high = ((limit - self._middle) / self._half for limit in self.limits)
         if 0 < high - low < math.inf:
             mean = means.truncated(mean, variance, low, high)
