@@ -445,8 +445,8 @@ class Mechanism(Immutable, PrivacyCurve):
         """
         if not isinstance(innermost(self._postfilter), FixedPostfilter | KalmanPostfilter):
             raise TypeError(
-                "only a mechanism with fixed presence and a linear postfilter has a block; call "
-                "stream().step in your own loop instead"
+                "only a mechanism with fixed presence and a linear postfilter that does not adapt "
+                "has a block; call stream().step in your own loop instead"
             )
         if any(query._holds_code for query in self.queries):
             raise TypeError(
