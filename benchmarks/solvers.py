@@ -12,7 +12,7 @@ import picos
 
 import dpcontrol as dpc
 from dpcontrol.synthesis.h2hinf.lmi import lmi_design
-from dpcontrol.synthesis.h2hinf.lmi.problem import Problem
+from dpcontrol.synthesis.h2hinf.lmi.problem import LmiProblem
 from dpcontrol.synthesis.h2hinf.lmi.theorems import THEOREMS
 from dpcontrol.synthesis.solvers import choose_solver, effective_unknowns, solve
 
@@ -27,7 +27,7 @@ def random_sdp(
 ) -> picos.Problem:
     """A theorem's LMIs for `kinds` different plants, at `factor` times the natural scaling."""
     queries = [random_query(states, seed + kind, bound=5, noise=1) for kind in range(kinds)]
-    problem = Problem(queries, THEOREMS[method], BUDGET.noise_multiplier)
+    problem = LmiProblem(queries, THEOREMS[method], BUDGET.noise_multiplier)
     return problem.program([factor * alpha for alpha in problem.natural_scalings()]).sdp
 
 

@@ -25,7 +25,7 @@ from ...solvers import InfeasibleError, choose_solver
 from .search import minimize
 
 if TYPE_CHECKING:
-    from .problem import LmiSolution, Problem
+    from .problem import LmiProblem, LmiSolution
     from .theorems import Theorem
 
 # The time of one solve grows with the cube of this, and a search takes several.
@@ -67,7 +67,7 @@ def lmi_design(
         Its `mse` and `sensitivity` are the filters' own. `details` has the LMIs' bounds on them.
     """
     # These load PICOS.
-    from .problem import Problem
+    from .problem import LmiProblem
     from .theorems import THEOREMS
 
     listed, budget = as_queries(queries), checked_budget(budget)
@@ -81,7 +81,7 @@ def lmi_design(
 
     with Progress(f"LMIs of {theorem.title}") as progress, np.errstate(all="ignore"):
         try:
-            problem = Problem(listed, theorem, budget.noise_multiplier, max_gain, solver)
+            problem = LmiProblem(listed, theorem, budget.noise_multiplier, max_gain, solver)
             if scaling is None:
                 solution = _search(problem, progress)
             else:
@@ -130,7 +130,7 @@ def _require_applicable(queries: Sequence[Any], theorem: Theorem) -> None:
         )
 
 
-def _search(problem: Problem, progress: Progress) -> LmiSolution:
+def _search(problem: LmiProblem, progress: Progress) -> LmiSolution:
     """Find the common factor on the natural scalings whose filters have the lowest true cost."""
     natural = problem.natural_scalings()
     solutions: dict[float, LmiSolution] = {}

@@ -35,7 +35,7 @@ class LmiSolution(NamedTuple):
     sensitivity_bound: float
 
 
-class Problem:
+class LmiProblem:
     """One theorem applied to a list of queries, to be solved at any scalings."""
 
     def __init__(
