@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from ..core.blocks import Fault, first_fault
 from ..core.checks import Array, is_exact, unrounded
+from ..core.errors import PrivateRefusalError
 from ..core.sums.rows import RowRule
-
-_TRUTH = {"true": 1.0, "false": 0.0}
+from .cells import number_in
 
 
 class Schema(NamedTuple):
@@ -67,24 +67,29 @@ def is_lazy(data: Any) -> bool:
     return dask_array is not None and isinstance(data, dask_array.Array)
 
 
-def as_array(data: Any, name: str) -> Any:
-    """An array of `data`, without copying or computing one that is already there."""
+def as_array(data: Any, name: str, hidden: bool = False) -> Any:
+    """An array of `data`, without copying or computing one that is already there.
+
+    If presence is `hidden`, no entry of a list can give the array a type that is refused.
+    """
     if isinstance(data, np.matrix):
         return np.asarray(data)
     if isinstance(data, np.ndarray) or is_lazy(data):
         return data
     if isinstance(data, list | tuple) and _has_mask(data):
-        parts = [as_array(part, name) for part in data]
+        parts = [as_array(part, name, hidden) for part in data]
         if len({part.shape for part in parts}) == 1:
             return np.ma.stack(parts)
     else:
         try:
             array = unrounded(data)
             # Beside one string NumPy turns every number into text, which would hide the place.
-            return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+            kind, listed = array.dtype.kind, isinstance(data, list | tuple)
+            mixed = kind in "US" or (hidden and listed and kind not in "biuf")
+            return np.asarray(data, dtype=object) if mixed else array
         except ValueError:
             pass
-    raise ValueError(
+    raise (PrivateRefusalError if hidden else ValueError)(
         f"{name} has rows of different lengths; give each participant the same steps, with NaN "
         "in any gaps"
     )
@@ -113,7 +118,8 @@ def with_time_axis(array: Any, schema: Schema) -> Any:
     check_type(array, schema)
     steps = array.shape[-1] if array.ndim else math.nan
     if steps == 0:
-        raise ValueError(f"{schema.name} is empty: it has no time steps")
+        refusal = PrivateRefusalError if schema.hidden else ValueError
+        raise refusal(f"{schema.name} is empty: it has no time steps")
     if steps > 0:
         if size is None:
             size = leading[0] if len(leading) == 2 or (leading and signals == 1) else 1
@@ -150,7 +156,8 @@ def _shape_problem(shape: tuple[int, ...], schema: Schema) -> str:
     leading = (size,) if signals == 1 else (size, signals)
     layout = "participants, time" if signals == 1 else "participants, signals, time"
     wanted = f"({layout}) = ({', '.join(map(str, leading))}, time)"
-    problem = f"{schema.name} has shape {shape}, but must be {wanted}"
+    found = f"{len(shape)} axes" if schema.hidden else f"shape {shape}"  # That shows a count.
+    problem = f"{schema.name} has {found}, but must be {wanted}"
     if any(length != length for length in shape):
         return f"{problem}; call compute_chunk_sizes() on a Dask array of unknown shape"
     miscounted = len(shape) >= 2 and schema.size not in (None, shape[0])
@@ -204,18 +211,9 @@ def usable_floats(values: NDArray[Any]) -> Array:
     cells = np.asarray(np.ma.getdata(values))
     with np.errstate(all="ignore"):
         if cells.dtype.kind in "OUST":
-            floats = np.fromiter(map(float_or_nan, cells.flat), float, cells.size)
+            floats = np.fromiter(map(number_in, cells.flat), float, cells.size)
         else:
             floats = cells.astype(float, order="C")
     floats = floats.reshape(cells.shape)
     floats[np.isinf(floats) | np.ma.getmask(values)] = np.nan
     return floats
-
-
-def float_or_nan(item: Any) -> float:
-    if not isinstance(item, str | numbers.Real | Decimal | np.bool_):
-        return np.nan
-    try:
-        return float(item)
-    except (ValueError, TypeError, OverflowError):
-        return _TRUTH.get(item.strip().lower(), np.nan) if isinstance(item, str) else np.nan

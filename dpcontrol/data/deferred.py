@@ -1,4 +1,4 @@
-"""Long tables that are read a part at a time: Dask tables and lazy scans of files.
+"""Long tables that are read a part at a time: Dask tables, lazy scans and queries.
 
 Each part's rows are dealt into buckets by a hash of the participant's key. A bucket then holds all
 the rows of its participants, and is read as a small table is. Workers only add up totals, which is
@@ -7,17 +7,18 @@ repeatable; filtering and noise stay with the caller.
 Tasks return their refusals and do not raise them, as Dask logs the arguments of a failed task.
 """
 
+import importlib.util
 import pickle
 import re
 import sys
 import tempfile
+import threading
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -25,11 +26,13 @@ from numpy.typing import NDArray
 from ..core.blocks import Fault, Reducer, Tile, participant_key, reduce_tiles
 from .arrays import Recording
 from .blocks import TiledReadings, merged_lazily, opaque
-from .frames import guarded, is_dask, is_dataset, to_pandas
+from .calendars import Grid
+from .frames import guarded, is_dask, is_dataset, to_pandas, without_rows
 from .long import Layout, grid_for, participants
-from .rows import Rows, absent_tiles, check_count, ranked, settled, tiles_of
-from .stamps import Grid
-from .times import Bins, as_stamps
+from .notices import reading_rows, warn
+from .rows import Rows, absent_tiles, check_count, one_for_each_step, ranked, tiles_of
+from .stamps import as_stamps
+from .timepts import Bins
 
 T = TypeVar("T")
 
@@ -65,6 +68,7 @@ def from_deferred(
     table: Any, layout: Layout, dt: float | bool, bins: Bins | None, may_lack: bool
 ) -> Recording:
     plan = _Plan(layout, bins)
+    layout.check_types(without_rows(table, layout.schema.name, layout.columns), table, bins)
     if bins is None:
         plan = _Plan(
             layout, None, *grid_for(_all_stamps(table, layout), layout.schema, dt, may_lack)
@@ -78,18 +82,25 @@ def reduce_untimed(table: Any, layout: Layout, reducer: Reducer[T]) -> T | Fault
 
 class _Deferred(TiledReadings):
     def __init__(self, table: Any, plan: _Plan, may_lack: bool) -> None:
+        if not (is_dask(table) or _batch_reader(table)):
+            warn(
+                f"{plan.layout.schema.name} is lazy, but this version of its library cannot hand "
+                "it over in parts, so it is read into memory whole; for more rows than fit there, "
+                "upgrade the library, install pyarrow, or pass a pyarrow.dataset"
+            )
         self._table, self._plan, self._may_lack = table, plan, may_lack
         schema, stamps = plan.layout.schema, plan.stamps
         self.shape = schema.size, len(schema.signals), 0 if stamps is None else len(stamps)
 
     def reduce(self, reducer: Reducer[T]) -> T | Fault:
         schema, counting = self._plan.layout.schema, _Counting(reducer)
-        run = _through_shuffle if _on_cluster(self._table) else _through_files
-        result = _unless_refused(run(self._table, self._plan, counting))
-        if isinstance(result, Fault):
-            return result
-        total, found = result
-        check_count(found, schema, self._may_lack)
+        run = _through_shuffle if _on_cluster(self._table) else _through_file
+        with reading_rows(schema.hidden):
+            result = _unless_refused(run(self._table, self._plan, counting))
+            if isinstance(result, Fault):
+                return result
+            total, found = result
+            check_count(found, schema, self._may_lack)
         if schema.size is None:
             return total
         return reduce_tiles(absent_tiles(found, schema, self.shape[2]), reducer, total)
@@ -144,7 +155,7 @@ def _reduce_bucket(packed: Sequence[bytes], plan: _Plan, reducer: Reducer[T], to
         return refusals[0]
     if not pieces:
         return total
-    ids, places = participants([id for piece in pieces for id in piece.ids])
+    ids, places = participants([id for piece in pieces for id in piece.ids], "ids")
     firsts = np.cumsum([0, *(len(piece.ids) for piece in pieces)])
     who = [places[first + piece.who] for first, piece in zip(firsts, pieces, strict=False)]
     others: Any = zip(*(piece[2:] for piece in pieces), strict=True)
@@ -152,42 +163,44 @@ def _reduce_bucket(packed: Sequence[bytes], plan: _Plan, reducer: Reducer[T], to
     rows, schema, stamps = Rows(ids, np.concatenate(who), *others), plan.layout.schema, plan.stamps
     del pieces, who, others
     try:
-        rows = ranked(rows) if stamps is None else settled(rows, schema, stamps)
+        rows = ranked(rows) if stamps is None else one_for_each_step(rows, schema, stamps)
         return reduce_tiles(tiles_of(rows, schema.size and len(stamps)), reducer, total)
     except ValueError as refusal:
         return refusal.with_traceback(None)
 
 
-def _through_files(table: Any, plan: _Plan, reducer: Reducer[T]) -> Any:
-    """On one machine the buckets wait in a folder that only this user can read."""
+def _through_file(table: Any, plan: _Plan, reducer: Reducer[T]) -> Any:
+    """On one machine the buckets wait in a file that has no name, and ends with the process."""
     buckets, total = _bucket_count(table, plan.layout), reducer.start()
     if buckets == 1 and not is_dask(table):
         return _reduce_bucket(_dealt(table, plan, 1), plan, reducer, total)
-    with tempfile.TemporaryDirectory(prefix="dpcontrol-") as place:
-        spill = partial(_spilled, plan=plan, buckets=buckets, place=place)
-        files = _map_parts(table, plan.layout, spill)
+    with tempfile.TemporaryFile(prefix="dpcontrol-") as file:
+        spill = _Spill(file)
+        parts = map_parts(table, plan.layout, lambda part: spill.write(_dealt(part, plan, buckets)))
         for bucket in range(buckets):
-            packed = [_read(path, *ends[bucket : bucket + 2]) for path, ends in files]
+            packed = [spill.read(*starts[bucket : bucket + 2]) for starts in parts]
             total = _reduce_bucket(packed, plan, reducer, total)
             if isinstance(total, Fault | Exception):
                 break
     return total
 
 
-def _spilled(part: Any, plan: _Plan, buckets: int, place: str) -> tuple[str, NDArray[Any]]:
-    """A file of the part's pieces, and where each of them starts."""
-    pieces = _dealt(part, plan, buckets)
-    with tempfile.NamedTemporaryFile(dir=place, delete=False) as file:
-        file.writelines(pieces)
-    return file.name, np.cumsum([0, *map(len, pieces)])
+class _Spill:
+    """A file to which several threads append."""
 
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._lock = file, threading.Lock()
 
-def _read(path: str, first: int, last: int) -> bytes:
-    if first == last:
-        return b""
-    with Path(path).open("rb") as file:
-        file.seek(first)
-        return file.read(last - first)
+    def write(self, pieces: list[bytes]) -> NDArray[Any]:
+        """Returns where each piece starts, and where the last one ends."""
+        with self._lock:
+            first = self._file.tell()
+            self._file.writelines(pieces)
+        return np.cumsum([first, *map(len, pieces)])
+
+    def read(self, first: int, last: int) -> bytes:
+        self._file.seek(first)
+        return self._file.read(last - first)
 
 
 def _through_shuffle(table: Any, plan: _Plan, reducer: Reducer[T]) -> Any:
@@ -292,12 +305,18 @@ def _bucket_count(table: Any, layout: Layout) -> int:
     return guarded(rows, layout.schema.name) // _ROWS_AT_ONCE + 1
 
 
-def _map_parts(table: Any, layout: Layout, function: Callable[[Any], T]) -> Sequence[T]:
+def map_parts(table: Any, layout: Layout, function: Callable[[Any], T]) -> Sequence[T]:
+    """`function` of each part of the table, run in this process."""
     if not is_dask(table):
         return [function(part) for part in _parts(table, layout)]
     import dask
 
-    return guarded(lambda: dask.compute(*_dask_tasks(table, layout, function)), layout.schema.name)
+    def run() -> Sequence[T]:
+        in_turn = dask.base.get_scheduler(collections=[table]) is dask.local.get_sync
+        tasks = _dask_tasks(table, layout, function)
+        return dask.compute(*tasks, scheduler="sync" if in_turn else "threads")
+
+    return guarded(run, layout.schema.name)
 
 
 def _dask_tasks(table: Any, layout: Layout, function: Callable[[Any], Any]) -> list[Any]:
@@ -314,6 +333,15 @@ def _needed(table: Any, layout: Layout) -> Any:
     return table[[name for name in layout.columns if name in own] or own[:1]]
 
 
+def _batch_reader(table: Any) -> str | None:
+    """The name of the method that gives the rows in parts: of pyarrow, polars or DuckDB."""
+    methods = ["to_batches", "collect_batches"]
+    if importlib.util.find_spec("pyarrow"):
+        methods += ["to_arrow_reader", "fetch_arrow_reader"]
+    native = nw.to_native(nw.from_native(table, pass_through=True), pass_through=True)
+    return next((method for method in methods if hasattr(type(native), method)), None)
+
+
 def _parts(table: Any, layout: Layout) -> Iterator[Any]:
     """The needed columns in batches; all at once if the library cannot do that."""
 
@@ -327,9 +355,10 @@ def _parts(table: Any, layout: Layout) -> Iterator[Any]:
                 use_threads=False,
             )
         scan = nw.from_native(table).select(layout.columns).to_native()
-        if hasattr(scan, "collect_batches"):
-            return iter(scan.collect_batches(chunk_size=_ROWS_AT_ONCE))
-        return iter([scan])
+        if (method := _batch_reader(table)) is None:
+            return iter([scan])
+        size = "chunk_size" if method == "collect_batches" else "batch_size"
+        return iter(getattr(scan, method)(**{size: _ROWS_AT_ONCE}))
 
     parts = guarded(batches, layout.schema.name)
     while (part := guarded(lambda: next(parts, None), layout.schema.name)) is not None:

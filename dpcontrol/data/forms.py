@@ -9,7 +9,7 @@ _TABLES = {
     "pyarrow": ("Table", "RecordBatch"),
     "pyarrow.dataset": ("Dataset",),
     "dask.dataframe": ("DataFrame", "Series"),
-    "narwhals": ("DataFrame", "LazyFrame", "Series"),
+    "narwhals": ("DataFrame", "LazyFrame", "Series"),  # The stable classes derive from these.
 }
 
 

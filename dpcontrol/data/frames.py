@@ -7,9 +7,11 @@ import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
+
+from .cells import distinct_cells
 
 try:
     import pandas as pd
@@ -96,7 +98,28 @@ def _frame(names: Sequence[Hashable], columns: Sequence[Any]) -> pd.DataFrame:
     return frame
 
 
+def without_rows(table: Any, name: str, columns: Sequence[Hashable]) -> pd.DataFrame:
+    """The declared types of these columns of a table whose rows are yet to be read."""
+    if is_dask(table):
+        return to_pandas(table._meta, name, columns)
+    if is_dataset(table):
+        return to_pandas(table.schema.empty_table(), name, columns)
+    return to_pandas(guarded(lambda: _wrapped(table).head(0), name), name, columns)
+
+
+def is_text(column: Any, table: Any) -> bool:
+    """Whether a converted `column` of `table` is declared as text, or as objects that may be."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.api.types.is_string_dtype(dtype.categories.dtype)
+    if dtype == np.dtype(object):  # From other libraries these are decimals, or nulls.
+        return isinstance(table, pd.DataFrame | pd.Series) or is_dask(table)
+    return pd.api.types.is_string_dtype(dtype)
+
+
 def _without_index(column: Any) -> Any:
+    if hasattr(arrow := getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+        column = column.astype(pd.ArrowDtype(arrow.value_type))  # type: ignore[union-attr]
     if column.dtype == object:  # Unless told, pandas would infer a type from all the rows.
         return pd.Series(np.asarray(column), dtype=object, copy=False)
     return column.array if isinstance(column, pd.Series | pd.Index) else column
@@ -118,6 +141,10 @@ def _converted(table: Any, columns: Sequence[Any] | None) -> pd.DataFrame:
 
 
 def _column(series: nw.Series[Any]) -> Any:
+    if hasattr(arrow := getattr(series.to_native(), "type", None), "index_type"):
+        # Narwhals calls every Arrow dictionary categorical, whatever the type of its values.
+        decoded = series.to_native().cast(arrow.value_type)  # type: ignore[union-attr]
+        series = nw.from_native(decoded, series_only=True)
     dtype = series.dtype
     if dtype.is_float():
         return series.to_numpy()
@@ -129,9 +156,11 @@ def _column(series: nw.Series[Any]) -> Any:
     if dtype in (nw.Datetime, nw.Date, nw.Duration):
         stamps, zone = pd.Index(series.to_numpy()), getattr(dtype, "time_zone", None)
         return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
-    if dtype in (nw.String, nw.Categorical, nw.Enum) and series.null_count() < len(series):
+    if dtype in (nw.String, nw.Categorical, nw.Enum):
         text = series.cast(nw.String)
         labels = text.drop_nulls().unique().to_list()
+        if not labels:
+            return pd.Categorical.from_codes(np.full(len(text), -1), pd.Index([], dtype=object))
         codes = text.fill_null(labels[0]).replace_strict(
             labels, list(range(len(labels))), return_dtype=nw.Int32
         )
@@ -140,7 +169,7 @@ def _column(series: nw.Series[Any]) -> Any:
     return np.fromiter(series.to_list(), object, len(series))
 
 
-def cells(column: pd.Series, name: str) -> NDArray[Any]:
+def readings_in(column: pd.Series, name: str) -> NDArray[Any]:
     """A column of readings in a NumPy type that holds them exactly, masked where they are null."""
     dtype = column.dtype
     if dtype.kind in "Mmc":
@@ -155,8 +184,18 @@ def cells(column: pd.Series, name: str) -> NDArray[Any]:
     return column.astype(object).to_numpy()
 
 
-def factorized(column: Any) -> tuple[NDArray[Any], pd.Index]:
-    """For each row the index of its label, or -1 for a null; and the distinct labels."""
+def distinct(column: Any) -> tuple[NDArray[Any], pd.Index]:
+    """Each row's place among the column's different cells, or -1 for a null; and those cells.
+
+    pandas is trusted to compare only numbers and dates, and Arrow to compare its own text.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = pd.Categorical(column)
+        codes, used = distinct(categories.codes)
+        if len(used) and used.min() < 0:
+            null = int(used.argmin())
+            codes, used = np.where(codes == null, -1, codes - (codes > null)), used.delete(null)
+        return codes, categories.categories[used]
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
         numbers = np.asarray(column)
         least = int(numbers.min())
@@ -165,23 +204,14 @@ def factorized(column: Any) -> tuple[NDArray[Any], pd.Index]:
             seen[offsets] = True
             codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
             return codes, pd.Index(np.flatnonzero(seen) + least)
-    try:
-        codes, labels = pd.factorize(np.asarray(column) if column.dtype == object else column)
-    except (TypeError, NotImplementedError, ValueError, ArithmeticError):  # Lists and the like.
-        codes, labels = pd.factorize(np.fromiter(map(_as_label, column), object, len(column)))
-    if isinstance(labels, np.ndarray):
-        labels = pd.Index(labels, dtype=labels.dtype, tupleize_cols=False)
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.categories[labels.codes]
-    return codes, labels
-
-
-def _as_label(cell: Any) -> Any:
-    """Text in place of a cell that cannot be hashed. No cell changes how another is read."""
-    if isinstance(cell, str):
-        return cell.encode(errors="backslashreplace").decode()
-    try:
-        hash(cell)
-    except TypeError:
-        return str(cell)
-    return cell
+    in_arrow = pd.api.types.is_string_dtype(column.dtype) and "pyarrow" in str(
+        getattr(column.dtype, "storage", "")
+    )
+    typed = column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.PeriodDtype)
+    if (typed or in_arrow) and column.dtype != np.float16:
+        codes, labels = pd.factorize(column)
+        return codes, pd.Index(labels)
+    cells = list(column.to_numpy()) if column.dtype == np.float16 else np.asarray(column, object)
+    codes, found = distinct_cells(cells)
+    objects = np.fromiter(found, object, len(found))
+    return codes, pd.Index(objects, dtype=object, tupleize_cols=False)

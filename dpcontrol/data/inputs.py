@@ -8,10 +8,10 @@ import numpy as np
 from ..core.blocks import Fault
 from ..core.checks import Array, finite_array
 from .arrays import as_floats
+from .calendars import TOLERANCE
 from .forms import is_table, is_xarray
 from .labels import match_names
-from .stamps import TOLERANCE, seconds, sort_of
-from .times import as_stamps
+from .stamps import as_stamps, seconds, sort_of
 
 
 def read_inputs(

@@ -9,15 +9,21 @@ from numpy.typing import NDArray
 
 from ..core.blocks import INFINITE, UNGROUPED, Fault, first_fault, participant_key
 from .arrays import Recording, Schema, as_floats, usable_floats
-from .frames import cells, column_names, factorized, series_name, to_pandas
-from .labels import UNLISTED, group_codes, is_blank, is_mapping, mapped_groups, match_names
+from .calendars import Grid, grid_of
+from .cells import DATE_FORMS, is_blank
+from .frames import column_names, distinct, is_text, readings_in, series_name, to_pandas
+from .groups import UNLISTED, group_codes, is_mapping, is_series, mapped_groups
+from .labels import id_list, match_names
+from .notices import reading_rows, warn
 from .rows import Rows, as_recording
-from .stamps import Grid, grid_of
-from .times import Bins, as_stamps
+from .stamps import as_stamps
+from .timepts import Bins
+
+_CHECK = "mechanism.check counts such rows. Convert the column first:"
 
 
 class Layout(NamedTuple):
-    """Which columns hold what. `group` is a column, or a mapping from ids."""
+    """Which columns hold what. `group` is a column, or a dict or series that maps ids to names."""
 
     schema: Schema
     id: Hashable
@@ -27,7 +33,7 @@ class Layout(NamedTuple):
 
     @property
     def columns(self) -> list[Hashable]:
-        group = None if is_mapping(self.group) else self.group
+        group = self.group if isinstance(self.group, Hashable) else None
         named = (self.id, self.time, *self.values, group)
         return list(dict.fromkeys(each for each in named if each is not None))
 
@@ -38,9 +44,23 @@ class Layout(NamedTuple):
     def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
         return frame.iloc[:, self.columns.index(name)]
 
+    def check_types(self, frame: pd.DataFrame, table: Any, bins: Bins | None) -> None:
+        """Refuse or warn by the columns' declared types, which are public."""
+        schema = self.schema
+        for name in self.values:
+            readings_in(column := self.column(frame, name).iloc[:0], schema.name)
+            if schema.hidden and bins is not None and is_text(column, table):
+                warn(
+                    f"column {name!r} of {schema.name} is text, and a cell that is not a plain "
+                    f"number, such as 0,5, is dropped. {_CHECK} data[{name!r}] = "
+                    f"pandas.to_numeric(data[{name!r}]), or read the file with decimal=','"
+                )
+        if schema.hidden and bins is not None:
+            check_times(self.column(frame, self.time), table, bins, self.time_name)
+
     def distinct_times(self, frame: pd.DataFrame) -> tuple[NDArray[Any], Any]:
         """Stamps, and each row's place among them."""
-        codes, labels = factorized(self.column(frame, self.time))
+        codes, labels = distinct(self.column(frame, self.time))
         return codes, as_stamps(labels, self.time_name, codes)
 
     def binned(self, frame: pd.DataFrame, bins: Bins) -> Rows:
@@ -53,21 +73,21 @@ class Layout(NamedTuple):
     def rows(
         self, frame: pd.DataFrame, stamps: Any, step: NDArray[Any], ticks: NDArray[Any] | None
     ) -> Rows:
-        """The rows of `frame`, which has `columns`, given the step of each or -1 for none."""
+        """The rows of `frame`, which has `columns`, given each one's step; negative for none."""
         schema = self.schema
-        ids, who = participants(self.column(frame, self.id))
+        ids, who = participants(self.column(frame, self.id), f"column {self.id!r} of {schema.name}")
         if not schema.hidden and who.min(initial=0) < 0:
             raise ValueError(
                 f"{schema.name} has no {self.id!r} in row {int(who.argmin())}; fill it in "
                 "(pandas reads the text NA as missing unless keep_default_na=False)"
             )
         group = None
-        if is_mapping(self.group):
+        if not isinstance(self.group, Hashable):
             group = np.append(mapped_groups(self.group, ids, schema), UNLISTED)[who]
         elif self.group is not None:
-            codes, names = factorized(self.column(frame, self.group))
+            codes, names = distinct(self.column(frame, self.group))
             group = group_codes([*names.tolist(), None], schema)[codes]
-        columns = [cells(self.column(frame, name), schema.name) for name in self.values]
+        columns = [readings_in(self.column(frame, name), schema.name) for name in self.values]
         rows = Rows(ids, who, step, np.empty((len(who), 0)), group, ticks)
         return with_values(rows, columns or [np.ones(len(who))], schema, stamps)
 
@@ -78,7 +98,10 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
         value = series_name(table)
     elif value is None and not schema.valueless:
         if not all(signal in names for signal in schema.signals):
-            raise ValueError(f"value must name the column of {schema.name} that holds the readings")
+            raise ValueError(
+                f"value must name the column of {schema.name} that holds the readings; "
+                f"its columns are {_some(names)}"
+            )
         value = list(schema.signals)
     values = [] if value is None else [value]
     if isinstance(value, list | pd.Index) or (isinstance(value, tuple) and value not in names):
@@ -89,7 +112,7 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
             f"got {value!r}"
         )
     if not all(isinstance(each, Hashable) for each in (id, time, *values)) or not (
-        isinstance(group, Hashable) or is_mapping(group)
+        isinstance(group, Hashable) or is_mapping(group) or is_series(group)
     ):
         raise TypeError(f"id, time, value and group must be names of columns of {schema.name}")
     if values:
@@ -99,16 +122,60 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
     layout = Layout(schema, id, time, tuple(values), group)
     for column in layout.columns:
         if names.count(column) != 1:
-            raise ValueError(f"{schema.name} must have exactly one column {column!r}")
+            raise ValueError(
+                f"{schema.name} must have exactly one column {column!r}; its columns are "
+                f"{_some(names)}"
+            )
     return layout
 
 
-def participants(column: Any) -> tuple[list[Any], NDArray[Any]]:
+def _require_series_of_ids(table: Any, layout: Layout) -> None:
+    """In a long table a series maps ids to groups. Refuse one that looks like a column instead."""
+    group = layout.group
+    if is_series(group) and isinstance(table, pd.DataFrame | pd.Series) and len(table):
+        ids = to_pandas(table, layout.schema.name, [layout.id]).iloc[:, 0]
+        if group.index.equals(table.index) and ids.tolist() != table.index.tolist():
+            raise ValueError(
+                f"group is a pandas Series with the index of {layout.schema.name}; give the name "
+                "of its column, or pass group.to_dict() if its index holds ids"
+            )
+
+
+def _some(names: list[Hashable]) -> str:
+    return f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+
+
+def check_times(column: Any, table: Any, bins: Bins, name: str) -> None:
+    """With hidden presence a row whose time cannot be read is dropped, so warn of that risk."""
+    bins.require_sort(column, True, name)
+    kind, label = bins.edges.dtype.kind, getattr(column, "name", None)
+    own = "data.index" if isinstance(column, pd.Index) else f"data[{label!r}]"
+    if kind == "M" and is_text(column, table):
+        shift = " A date with an offset is moved to UTC, as timepts has no time zone."
+        warn(
+            f"{name} is text, and a row is dropped unless its date is written like {DATE_FORMS}."
+            f"{shift if bins.edges.tz is None else ''} {_CHECK} {own} = "
+            f"pandas.to_datetime({own}, format=...)"
+        )
+    elif is_text(column, table):
+        convert = "to_timedelta" if kind == "m" else "to_numeric"
+        warn(
+            f"{name} is text, and a row whose time cannot be read is dropped. {_CHECK} {own} = "
+            f"pandas.{convert}({own})"
+        )
+    elif kind == "M" and column.dtype.kind == "f":
+        warn(
+            f"{name} holds numbers, which are taken as seconds since 1970. If they are not, "
+            f"convert them: {own} = pandas.to_datetime({own}, unit=..., origin=...)"
+        )
+
+
+def participants(column: Any, name: str) -> tuple[list[Any], NDArray[Any]]:
     """The ids in the order of their keys, and each row's place among them, or -1 for a null."""
     if isinstance(column, list):
         column = pd.Series(column, dtype=object)
-    codes, labels = factorized(column)
-    found = labels.tolist()
+    codes, labels = distinct(column)
+    found = id_list(labels, name)
     keys = [None if is_blank(id) else participant_key(id) for id in found]
     ids = {key: id for key, id in zip(keys, found, strict=True) if key is not None}
     places = {key: place for place, key in enumerate(sorted(ids))}
@@ -163,9 +230,13 @@ def from_long(
     table: Any, layout: Layout, dt: float | bool, bins: Bins | None, may_lack: bool
 ) -> Recording:
     schema = layout.schema
-    frame = to_pandas(table, schema.name, layout.columns)
+    with reading_rows(schema.hidden):
+        _require_series_of_ids(table, layout)
+        frame = to_pandas(table, schema.name, layout.columns)
+    layout.check_types(frame, table, bins)
     if bins is not None:
-        return as_recording(layout.binned(frame, bins), schema, bins.stamps, may_lack)
+        with reading_rows(schema.hidden):
+            return as_recording(layout.binned(frame, bins), schema, bins.stamps, may_lack)
     codes, stamps = layout.distinct_times(frame)
     known, grid = grid_for(stamps, schema, dt, may_lack)
     step = grid.places[known.get_indexer(stamps)].astype(np.int32)[codes]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.blocks import participant_key
-from .labels import group_codes, is_mapping, read_groups
+from .groups import group_codes, is_mapping, read_groups
 from .reader import Call, Reader
 
 

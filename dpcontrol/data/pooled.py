@@ -1,5 +1,6 @@
 """All the readings of each participant, whatever their times, for statistics of the values."""
 
+import numbers
 from collections.abc import Hashable
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..core.blocks import Fault, Reducer, reduce_tiles
 from ..core.checks import Array
+from ..core.errors import PrivateRefusalError
 from .arrays import Recording, Schema, as_array, check_type, usable_floats
 from .blocks import RecordedBlock
 from .forms import is_table, is_xarray
@@ -18,13 +20,18 @@ from .rows import Rows, ranked, tiles_of
 T = TypeVar("T")
 
 _ANYONE = Schema("data", None, ("reading",), hidden=True)
+_ONE_AXIS = (
+    "data has one axis, which could be participants or time; pass data[:, None] for one reading "
+    "from each participant, or data[None] for one participant's readings (as lists: [[a], [b]] or "
+    "[[a, b]])"
+)
 
 
 def reduce_readings(data: Any, reducer: Reducer[T], *, id: Hashable = None, value: Any = None) -> T:
     """The total of `reducer` over tiles of (participants, 1, readings), padded with NaN.
 
     Participants are the ids of a long table, the columns of a wide one, or the first axis of an
-    array. Unusable readings are dropped, and no error depends on the rows.
+    array. Unusable readings are dropped, as they are with hidden presence.
     """
     if is_xarray(data):
         from .wide import from_xarray
@@ -39,12 +46,18 @@ def reduce_readings(data: Any, reducer: Reducer[T], *, id: Hashable = None, valu
 
         recording = from_wide(data, _ANYONE, None, False)
     elif isinstance(data, list | tuple) and not any(map(_has_times, data)):
+        if any(isinstance(each, numbers.Number) for each in data):
+            raise PrivateRefusalError(_ONE_AXIS)
         return _reduce_rows(_ragged(data), reducer)
     elif hasattr(data, "shape"):
         values = as_array(data, "data")
         check_type(values, _ANYONE)
         if not values.ndim or any(length != length for length in values.shape):
             raise ValueError("data must be an array of known shape, with participants first")
+        if values.ndim == 1:
+            if values.dtype == object:  # It may hold a list for each participant.
+                return reduce_readings(values.tolist(), reducer)
+            raise ValueError(_ONE_AXIS)
         recording = Recording(values.reshape(len(values), 1, int(np.prod(values.shape[1:]))))
     else:
         recording = from_array(data, _ANYONE)
@@ -53,23 +66,23 @@ def reduce_readings(data: Any, reducer: Reducer[T], *, id: Hashable = None, valu
     return _unless_refused(RecordedBlock(recording, _ANYONE).reduce(reducer))
 
 
-def _has_times(track: Any) -> bool:
-    return isinstance(track, ct.TimeResponseData) or is_table(track) or is_xarray(track)
+def _has_times(entry: Any) -> bool:
+    return isinstance(entry, ct.TimeResponseData) or is_table(entry) or is_xarray(entry)
 
 
-def _ragged(tracks: Any) -> Rows:
+def _ragged(entries: Any) -> Rows:
     """Each entry is one participant, whatever it holds."""
-    floats = list(map(_readings_in, tracks))
-    who = np.repeat(np.arange(len(floats)), [len(track) for track in floats] or 0)
+    floats = list(map(_readings_in, entries))
+    who = np.repeat(np.arange(len(floats)), [len(entry) for entry in floats] or 0)
     values = np.concatenate([np.empty(0), *floats])
     return Rows(range(len(floats)), who, who, values[:, None]).only(~np.isnan(values))
 
 
-def _readings_in(track: Any) -> Array:
+def _readings_in(entry: Any) -> Array:
     try:
-        return usable_floats(np.ma.ravel(as_array(track, "data")))
+        return usable_floats(np.ma.ravel(as_array(entry, "data")))
     except ValueError:  # Its own parts differ in length.
-        return np.concatenate(list(map(_readings_in, track)))
+        return np.concatenate(list(map(_readings_in, entry)))
 
 
 def _reduce_long(table: Any, reducer: Reducer[T], id: Hashable, value: Any) -> T:

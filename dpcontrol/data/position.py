@@ -1,15 +1,19 @@
-"""Where a stream is in time, so that no step is published twice."""
+"""Where a stream is in time, so that no step is published twice and a window keeps its length."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .stamps import DAY, TOLERANCE, rounding, seconds
+from ..core.checks import Array
+from .calendars import DAY, TOLERANCE, follows_by_calendar, rounding
+from .stamps import seconds
 
 # JSON values; None until the stream has seen a time stamp or a row number. The keys are
 #   time, step: the last stamp, in seconds if it was a date, and the number of its step;
 #   end: where the last bin of timepts ended;
 #   weekends: whether a stamp has fallen on one;
+#   skips_weekends: whether the stamps have passed over one;
+#   recent: what `require_cover` must know of the last steps;
 #   rows_ahead: the row number of a step, less the number of that step.
 # Checkpoints of version 1 hold [time, step].
 Position: TypeAlias = Any
@@ -25,7 +29,10 @@ def follow(
     first_row: int | None,
     end: float | None,
 ) -> Position:
-    """The position after a block, which must follow on from `done` steps and `position`."""
+    """The position after a block, which must follow on from `done` steps and `position`.
+
+    `end` is where the last step of any timepts stops, in seconds.
+    """
     if isinstance(position, list | tuple):
         position = {"time": position[0], "step": position[1]}
     position = dict(position or {})
@@ -42,10 +49,71 @@ def follow(
             "To publish steps that have no rows, name them in timepts="
         )
     if stamps is not None:
+        if stamps.dtype.kind == "M":
+            position |= _weekends(position, done, dt, stamps)
         position.update(time=float(seconds(stamps[-1:])[0]), step=done + len(stamps) - 1, end=end)
-        if stamps.dtype.kind == "M" and stamps.day_of_week.max() > 4:
-            position["weekends"] = True
     return position
+
+
+def on_its_calendar(position: Position, dt: float | bool, stamps: Any) -> Any:
+    """`stamps` marked as business days if the stream's are, which a short block cannot show."""
+    known = position if isinstance(position, dict) else {}
+    if not known.get("skips_weekends") or known.get("weekends") or stamps.dtype.kind != "M":
+        return stamps
+    try:
+        return type(stamps)(stamps, freq=stamps.freq if stamps.freqstr == "C" else "B")
+    except ValueError:
+        return stamps
+
+
+def require_cover(
+    position: Position, done: int, dt: float, times: Any, lasting: bool, window: int, span: float
+) -> Position:
+    """Refuse steps that are so close that a stay of `span` seconds could touch over `window`.
+
+    `times` are those of the steps after the first `done`: their starts if the steps are `lasting`,
+    and otherwise the instants of the readings. The position keeps ``[step, time]`` for those recent
+    steps that did not come `dt` after the one before, which gives the time of every recent step.
+    """
+    dated = not isinstance(times, np.ndarray)
+    per_second = 1e6 if dated else 1.0  # Doubles hold whole microseconds since 1970 exactly.
+    period, shortest = dt * per_second, span * per_second
+    now = times.as_unit("us").asi8.astype(float) if dated else seconds(times)
+    if dated:
+        slack = 1e-3 if abs(period - round(period)) < 1e-3 else 2.0
+    else:
+        slack = 4 * float(np.spacing(max(abs(now[0]), abs(now[-1]), span)))
+    steps = done + np.arange(len(now))
+    marks = np.array(position.get("recent") or [[done, now[0]]], dtype=float)
+    if (np.abs(now - _times_at(steps, marks[-1:], period)) > slack / 4).any():
+        changed = np.append(True, np.diff(now) != period)
+        marks = np.vstack([marks[marks[:, 0] < done], np.column_stack([steps, now])[changed]])
+    # A stay that touches `window` + 1 steps holds all but two of them whole.
+    apart = window - 1 if lasting else window
+    short = now - _times_at(steps - apart, marks, period) < shortest * (1 - 1e-15) - slack
+    if (short := short & (steps - apart >= marks[0, 0])).any():
+        raise ValueError(
+            f"the steps up to {times[int(short.argmax())]} are closer together than dt={dt:g} "
+            f"seconds, so a stay as long as the query's window could touch more than its {window} "
+            "steps; give timepts that are exactly dt apart, or give window as a number of steps"
+        )
+    first = max(int(np.searchsorted(marks[:, 0], steps[-1] - window, side="right")) - 1, 0)
+    return position | {"recent": marks[first:].tolist()}
+
+
+def _times_at(steps: Array, marks: Array, period: float) -> Array:
+    step, time = marks[np.maximum(np.searchsorted(marks[:, 0], steps, side="right") - 1, 0)].T
+    return time + (steps - step) * period
+
+
+def _weekends(position: dict[str, Any], done: int, dt: float | bool, stamps: Any) -> dict[str, Any]:
+    if position.get("weekends") or stamps.day_of_week.max() > 4:
+        return {"weekends": True}
+    times = seconds(stamps)
+    if position.get("step") == done - 1:
+        times = np.append(position["time"], times)
+    skipped = dt == DAY and (np.diff(times) > 2.5 * DAY).any()
+    return {"skips_weekends": True} if skipped else {}
 
 
 def _next_row(position: dict[str, Any], done: int, dt: float | bool) -> int:
@@ -71,20 +139,5 @@ def _follows(position: dict[str, Any], done: int, dt: float | bool, stamps: Any)
         return False
     if dt is True or abs(span - steps * dt) <= slack:
         return True
-    return stamps.dtype.kind == "M" and dt >= DAY and _by_calendar(position, steps, dt, stamps[0])
-
-
-def _by_calendar(position: dict[str, Any], steps: int, dt: float, first: Any) -> bool:
-    """Whether `first` is the right number of local days, business days or months on."""
-    span = first.timestamp() - position["time"]
-    days = round(span / DAY)
-    if abs(span - days * DAY) > (3600 if first.tz else 0) + TOLERANCE * DAY:
-        return False
-    if days == steps * dt / DAY:
-        return True
-    day = np.datetime64(first.date())
-    before = day - np.timedelta64(days, "D")
-    if dt == DAY and not position.get("weekends"):
-        return bool(np.is_busday([before, day]).all() and np.busday_count(before, day) == steps)
-    months = int((day.astype("M8[M]") - before.astype("M8[M]")).astype(int))
-    return 28 * months <= min(days, steps * dt / DAY) and max(days, steps * dt / DAY) <= 31 * months
+    weekends = bool(position.get("weekends"))
+    return stamps.dtype.kind == "M" and follows_by_calendar(last, stamps[0], steps, dt, weekends)

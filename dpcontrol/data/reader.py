@@ -11,13 +11,15 @@ from ..core.blocks import Block
 from ..core.checks import Array
 from .arrays import Recording, Schema, as_array, by_label, check_type, is_one_step
 from .blocks import RecordedBlock
+from .cells import is_blank
 from .forms import is_table, is_xarray
+from .groups import is_series, read_groups
 from .inputs import read_inputs
-from .labels import as_list, is_blank, is_mapping, match_names, read_groups, require_distinct
-from .position import Position, follow
+from .labels import id_list, match_names, require_distinct
+from .notices import reading_rows
+from .position import Position, follow, on_its_calendar, require_cover
 from .readings import Request, common_stamps, per_query, read_recording
-from .stamps import seconds
-from .times import read_timepts
+from .timepts import Bins, read_timepts
 
 __all__ = ["Call", "Data", "Inputs", "Position", "Reader"]
 
@@ -50,8 +52,8 @@ Inputs: TypeAlias = ArrayLike | Table | Mapping[str, ArrayLike]
 class Call(NamedTuple):
     """What one call of a stream gave: a block for each query, over `steps` steps.
 
-    `single` says that a lone step was given.
-    `end` is the time at which the last step of any timepts ends.
+    `single` says that a lone step was given, without an axis for time. `first_row` is set where a
+    table had row numbers, and `bins` where there were timepts.
     """
 
     blocks: list[Block]
@@ -60,7 +62,7 @@ class Call(NamedTuple):
     inputs: Array
     single: bool = False
     first_row: int | None = None
-    end: float | None = None
+    bins: Bins | None = None
 
 
 class Reader(NamedTuple):
@@ -89,19 +91,16 @@ class Reader(NamedTuple):
         ):
             recording = _one_step(entry, schema, names is not None, self.may_lack)
             if recording is None:
-                # Groups are read after ids, to which they may refer.
-                early, groups = (groups, None) if names is None else (None, groups)
                 recording = read_recording(
-                    entry, schema, Request(self.dt, self.may_lack, group=early)
+                    entry,
+                    schema,
+                    Request(self.dt, self.may_lack, group=groups if names is None else None),
                 )
-                single = False
-            if names is not None:
-                recording = _named(recording, names, schema)
-            if groups is not None:
-                rows = range(recording.values.shape[0]) if recording.ids is None else recording.ids
-                recording = recording._replace(
-                    groups=read_groups(groups, rows, recording.steps, schema)
-                )
+                # Groups go with the table's own columns, unless they may refer to ids.
+                single, groups = False, None if names is None else groups
+            if names is not None or groups is not None:
+                with reading_rows(schema.hidden):
+                    recording = _with_labels(recording, entry, names, groups, schema)
             recordings.append(recording)
         return self._call(recordings, inputs, single)
 
@@ -130,7 +129,9 @@ class Reader(NamedTuple):
             )
         ]
         call = self._call(recordings, inputs, False, time)
-        return call if bins is None else call._replace(end=float(seconds(bins.edges[-1:])[0]))
+        if call.stamps is None:
+            return call
+        return call._replace(stamps=on_its_calendar(position, self.dt, call.stamps), bins=bins)
 
     def step_inputs(self, inputs: Any) -> Array:
         """One step's known inputs, as (inputs, 1)."""
@@ -142,7 +143,13 @@ class Reader(NamedTuple):
         """The position after `call`, which must follow on from `done` steps and `position`."""
         if call.stamps is None and call.first_row is None:
             return position
-        return follow(position, done, self.dt, call.stamps, call.first_row, call.end)
+        bins, schema = call.bins, self.schemas[0]
+        end = None if bins is None else bins.end
+        position = follow(position, done, self.dt, call.stamps, call.first_row, end)
+        if schema.span is None or schema.window is None or call.stamps is None:
+            return position
+        times, lasting = (call.stamps, False) if bins is None else (bins.edges[:-1], True)
+        return require_cover(position, done, self.dt, times, lasting, schema.window, schema.span)
 
     def _each(self, given: Any, name: str) -> Sequence[Any]:
         """A list that goes with the rows, for each query."""
@@ -159,7 +166,7 @@ class Reader(NamedTuple):
     def _groups(self, group: Any) -> Sequence[Any]:
         if group is not None and all(schema.groups is None for schema in self.schemas):
             raise ValueError("group= is for a query with groups; list their names in groups=")
-        shared = is_mapping(group) or not isinstance(group, list | tuple | np.ndarray)
+        shared = not isinstance(group, list | tuple | np.ndarray)
         given = [group] * len(self.schemas) if shared else self._each(group, "group")
         for schema, each in zip(self.schemas, given, strict=True):
             if schema.groups is not None and each is None:
@@ -175,6 +182,8 @@ class Reader(NamedTuple):
         self, recordings: list[Recording], inputs: Any, single: bool, time: Any = None
     ) -> Call:
         stamps, steps = common_stamps(recordings, self.schemas), recordings[0].steps
+        if stamps is not None:  # They are published, and may be a view of the user's raw matrix.
+            stamps = stamps.copy() if isinstance(stamps, np.ndarray) else stamps.copy(deep=True)
         # Real time stamps say more than row numbers.
         rows = [recording.first_row for recording in recordings if recording.first_row is not None]
         dated = any(
@@ -200,31 +209,33 @@ def _one_step(entry: Any, schema: Schema, named: bool, may_lack: bool) -> Record
             if timed or hasattr(entry, "data_vars") or entry.ndim > 2:
                 return None
             if entry.ndim == 2:
-                if "signal" not in entry.dims and not is_one_step(entry.shape, schema):
+                if "signal" not in entry.dims and (
+                    schema.hidden or not is_one_step(entry.shape, schema)
+                ):
                     return None
                 from .wide import from_xarray
 
                 return from_xarray(entry.expand_dims("time"), schema, None, "time", None, False)
-            entry = entry.to_pandas()
+            entry = entry.to_pandas() if entry.indexes else entry.to_numpy()
         if isinstance(entry, ct.TimeResponseData):
             return None
         if is_table(entry):
             from .frames import to_pandas
             from .wide import matrix
 
-            is_series = not hasattr(type(entry), "columns") and hasattr(entry, "to_frame")
-            if not (is_series or named):
+            one_column = not hasattr(type(entry), "columns") and hasattr(entry, "to_frame")
+            if not (one_column or named):
                 return None
             frame = to_pandas(entry, schema.name)
-            if is_series:
-                labels = frame.index.tolist() if is_mapping(frame.iloc[:, 0]) else None
+            if one_column:
+                labels = entry.index if is_series(entry) else None
                 entry = matrix(frame, schema.name)[0]
             else:  # A row for each of the ids.
                 places = match_names(frame.columns.tolist(), schema.signals, schema.name)
                 entry = matrix(frame.iloc[:, places], schema.name).T
-        entry = as_array(entry, schema.name)
+        entry = as_array(entry, schema.name, schema.hidden)
     if labels is not None and schema.size == 1 < signals and may_lack and len(labels) < signals:
-        places = match_names(labels, schema.signals, schema.name, may_lack)
+        places = match_names(labels.tolist(), schema.signals, schema.name, may_lack)
         entry, labels = np.ma.MaskedArray(entry[places], np.less(places, 0)), None
     if not is_one_step(entry.shape, schema):
         if entry.ndim < 2 and (schema.size or 1) * signals > 1:
@@ -239,12 +250,26 @@ def _one_step(entry: Any, schema: Schema, named: bool, may_lack: bool) -> Record
     if labels is not None and signals > 1:
         return Recording(by_label(recording.values, labels, schema))
     if labels is not None and not named and (schema.size is None or schema.groups is not None):
-        return _named(recording, labels, schema)
+        with reading_rows(schema.hidden):
+            return _named(recording, labels, schema)
     return recording
 
 
+def _with_labels(
+    recording: Recording, entry: Any, ids: Any, group: Any, schema: Schema
+) -> Recording:
+    """`recording`, which was made of `entry`, with the arguments `ids` and `group`."""
+    if ids is not None:
+        recording = _named(recording, ids, schema)
+    if group is None:
+        return recording
+    beside = next((each.index for each in (ids, entry) if is_series(each)), None)
+    groups = read_groups(group, recording.ids, recording.values.shape, schema, beside)
+    return recording._replace(groups=groups)
+
+
 def _named(recording: Recording, ids: Any, schema: Schema) -> Recording:
-    names = as_list(ids, "ids")
+    names = id_list(ids, "ids")
     if recording.ids is not None:
         raise ValueError(f"{schema.name} has labels of its own; leave out ids=")
     if len(names) != recording.values.shape[0]:

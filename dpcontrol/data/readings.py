@@ -1,4 +1,4 @@
-"""From data as people have it to one checked block for each query."""
+"""From one query's data, in any form, to a recording whose steps are in order."""
 
 import sys
 from collections.abc import Hashable, Sequence
@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from ..core.checks import Array, finite_array
 from .arrays import Recording, Schema, as_array, by_label, is_lazy, with_time_axis
+from .calendars import grid_of
 from .forms import is_table, is_xarray
-from .labels import read_groups, require_distinct
+from .groups import read_groups
+from .labels import require_distinct
+from .notices import reading_rows
 from .rows import Rows, absent_ids, as_recording
-from .stamps import grid_of, seconds
-from .times import Bins, as_stamps
+from .stamps import as_stamps, seconds
+from .timepts import Bins
 
 
 class Request(NamedTuple):
@@ -59,31 +62,55 @@ def read_recording(data: Any, schema: Schema, request: Request) -> Recording:
         )
     if tabular and id is not None and time is not None:
         return _from_long(data, schema, request)
+    recording = as_given(data, schema, request)
+    if bins is None:
+        return _padded(_on_grid(recording, schema, dt, may_lack), schema)
+    if recording.stamps is None:
+        if recording.steps != len(bins.stamps):
+            raise ValueError(
+                f"{schema.name} has {recording.steps} steps and no time stamps, but timepts has "
+                f"{len(bins.stamps)} times; give one for each step"
+            )
+        return _padded(recording._replace(stamps=bins.stamps), schema)
+    from .long import check_times, with_values
+
+    if schema.hidden and not isinstance(recording.stamps, np.ndarray):
+        check_times(recording.stamps, data, bins, f"the index of {schema.name}")
+    with reading_rows(schema.hidden):
+        rows = with_values(*rows_of(recording, schema, bins), schema, bins.stamps)
+        return as_recording(rows, schema, bins.stamps, may_lack)
+
+
+def as_given(data: Any, schema: Schema, request: Request) -> Recording:
+    """Any data but a long table, with its groups, and with its times as they came."""
+    dt, may_lack, id, time, value, bins, group = request
     if is_xarray(data):
         from .wide import from_xarray
 
         recording = from_xarray(data, schema, id, time, value, may_lack)
-    elif id is not None or value is not None or (time is not None and not tabular):
+    elif id is not None or value is not None or (time is not None and not is_table(data)):
         raise ValueError(
             "id, time and value go together, and name columns of a long table, such as a DataFrame"
         )
-    elif tabular:
+    elif is_table(data):
         from .wide import from_wide
 
         by_rows = dt == 1 and bins is not None and isinstance(bins.stamps, np.ndarray)
-        recording = from_wide(
-            data, schema, time, may_lack, needs_times=schema.hidden and not by_rows
-        )
+        with reading_rows(schema.hidden):  # Here even the columns are participants.
+            recording = from_wide(data, schema, time, may_lack, schema.hidden and not by_rows)
+        if schema.hidden and recording.first_row is not None:
+            # How many rows there are is private, so it cannot be compared with timepts.
+            rows = recording.first_row + np.arange(recording.steps, dtype=float)
+            recording = recording._replace(stamps=rows, first_row=None)
     else:
         recording = from_array(data, schema)
-    if group is not None:
-        ids = range(recording.values.shape[0]) if recording.ids is None else recording.ids
-        recording = recording._replace(groups=read_groups(group, ids, recording.steps, schema))
-    if recording.ids is not None:
-        require_distinct(recording.ids, schema.name, "column")
-    if bins is not None:
-        return _on_timepts(recording, schema, request, bins)
-    return _padded(_on_grid(recording, schema, dt, may_lack), schema)
+    with reading_rows(schema.hidden):
+        if recording.ids is not None:
+            require_distinct(recording.ids, schema.name, "column")
+        if group is None:
+            return recording
+        groups = read_groups(group, recording.ids, recording.values.shape, schema)
+        return recording._replace(groups=groups)
 
 
 def _from_long(table: Any, schema: Schema, request: Request) -> Recording:
@@ -102,7 +129,8 @@ def from_array(data: Any, schema: Schema) -> Recording:
     if isinstance(data, ct.TimeResponseData):
         values, times = _outputs(data, schema), data.t
     elif listed and isinstance(data[0], ct.TimeResponseData):
-        values, times = _from_responses(data, schema), data[0].t
+        with reading_rows(schema.hidden):
+            values, times = _from_responses(data, schema), data[0].t
     elif listed and any(is_table(each) or is_xarray(each) for each in data):
         raise TypeError(
             f"{schema.name} is a list of tables or series; join them into one table with "
@@ -113,7 +141,7 @@ def from_array(data: Any, schema: Schema) -> Recording:
             f"{schema.name} must be an array, a table or a response, got {type(data).__name__}"
         )
     else:
-        values, times = as_array(data, schema.name), None
+        values, times = as_array(data, schema.name, schema.hidden), None
     return Recording(with_time_axis(values, schema), None, times)
 
 
@@ -133,7 +161,7 @@ def _from_responses(responses: Sequence[Any], schema: Schema) -> Any:
             )
     outputs = [_outputs(response, schema) for response in responses]
     outputs = [each[0] if each.ndim == 3 and len(each) == 1 else each for each in outputs]
-    return as_array(outputs, schema.name)
+    return as_array(outputs, schema.name, schema.hidden)
 
 
 def _on_grid(recording: Recording, schema: Schema, dt: float | bool, may_lack: bool) -> Recording:
@@ -187,23 +215,15 @@ def _picked(values: Any, sources: NDArray[np.intp], axis: int) -> Any:
     return values[(*[slice(None)] * axis, sources)]
 
 
-def _on_timepts(recording: Recording, schema: Schema, request: Request, bins: Bins) -> Recording:
-    """Average over each step what has times of its own; `timepts` only names the other steps."""
-    times = recording.stamps
-    if times is None and schema.hidden and recording.first_row is not None:
-        # How many rows there are is private, so it cannot be compared with timepts.
-        times = recording.first_row + np.arange(recording.steps, dtype=float)
-    if times is None:
-        if recording.steps != len(bins.stamps):
-            raise ValueError(
-                f"{schema.name} has {recording.steps} steps and no time stamps, but timepts has "
-                f"{len(bins.stamps)} times; give one for each step"
-            )
-        return _padded(recording._replace(stamps=bins.stamps), schema)
-    from .long import with_values
+def rows_of(
+    recording: Recording, schema: Schema, bins: Bins, outside: bool = False
+) -> tuple[Rows, list[NDArray[Any]]]:
+    """A row for each participant and time, and a column of readings for each signal.
 
-    step, ticks = bins.locate(times, schema.hidden, f"the index of {schema.name}")
-    inside, size = np.flatnonzero(step >= 0), recording.values.shape[0]
+    Times that are in no step of `bins` are left out, unless `outside` asks for them.
+    """
+    step, ticks = bins.locate(recording.stamps, schema.hidden, f"the index of {schema.name}")
+    inside, size = np.flatnonzero((step >= 0) | outside), recording.values.shape[0]
     values, groups = recording.values[:, :, inside], recording.groups
     values = values.compute() if is_lazy(values) else values
     if groups is not None:
@@ -216,9 +236,7 @@ def _on_timepts(recording: Recording, schema: Schema, request: Request, bins: Bi
         groups,
         np.tile(ticks[inside], size),
     )
-    columns = [values[:, signal].ravel() for signal in range(len(schema.signals))]
-    found = with_values(rows, columns, schema, bins.stamps)
-    return as_recording(found, schema, bins.stamps, request.may_lack)
+    return rows, [values[:, signal].ravel() for signal in range(len(schema.signals))]
 
 
 def common_stamps(recordings: Sequence[Recording], schemas: Sequence[Schema]) -> Any:

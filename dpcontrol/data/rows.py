@@ -52,9 +52,11 @@ def as_recording(rows: Rows, schema: Schema, stamps: Any, may_lack: bool) -> Rec
     size, steps = schema.size or len(rows.ids), len(stamps)
     ids = [*rows.ids, *absent_ids(len(rows.ids), size)]
     if size * steps > max(_CELLS_FOR_EACH_ROW * len(rows.who), TILE_READINGS):
-        return Recording(_Sparse(settled(rows, schema, stamps), schema, steps), ids, stamps)
+        return Recording(
+            _Sparse(one_for_each_step(rows, schema, stamps), schema, steps), ids, stamps
+        )
     if (tile := _laid_out(rows._replace(ids=ids), 0, steps)) is None:
-        tile = _laid_out(settled(rows, schema, stamps)._replace(ids=ids), 0, steps)
+        tile = _laid_out(one_for_each_step(rows, schema, stamps)._replace(ids=ids), 0, steps)
     assert tile is not None
     return Recording(tile.values, ids, stamps, tile.groups, residuals=tile.residuals)
 
@@ -74,8 +76,8 @@ def absent_ids(first: int, last: int) -> list[str]:
     return [f"~absent {index}" for index in range(first, last)]
 
 
-def settled(rows: Rows, schema: Schema, stamps: Any) -> Rows:
-    """One row for each cell: several are combined if they have `ticks`, and otherwise refused."""
+def one_for_each_step(rows: Rows, schema: Schema, stamps: Any) -> Rows:
+    """A participant's rows within a step are combined if they have `ticks`, or else refused."""
     cells = rows.who.astype(np.int64) * len(stamps) + rows.step
     order = np.argsort(cells, kind="stable")
     same = np.diff(cells[order]) == 0
@@ -90,6 +92,9 @@ def settled(rows: Rows, schema: Schema, stamps: Any) -> Rows:
     rows, starts = rows.take(order), np.flatnonzero(np.append(True, ~same))
     assert rows.ticks is not None
     values, residuals = schema.rows.apply(rows.values, starts)
+    # A lone row stays as it is, just as if no one in the table had two.
+    lone = np.diff(starts, append=len(order)) == 1
+    values[lone], residuals[lone] = rows.values[starts[lone]], 0.0
     if rows.group is not None and (same & (rows.ticks[1:] <= rows.ticks[:-1])).any():
         # The latest row decides the group, in an order that the participant's own rows fix.
         rows = rows.take(np.lexsort([rows.group, rows.ticks, np.cumsum(np.append(0, ~same))]))
@@ -132,7 +137,10 @@ def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:
 
 
 def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:
-    """Each participant of settled `rows` in one tile, which has all `steps` if those are given."""
+    """Each participant in one tile, which has all `steps` if those are given.
+
+    No participant may have two rows at one step.
+    """
     size = len(rows.ids)
     if not size:
         return
@@ -182,11 +190,11 @@ def ranked(rows: Rows) -> Rows:
 
 class _Sparse(TiledReadings):
     def __init__(self, rows: Rows, schema: Schema, steps: int) -> None:
-        self._rows, self._kind = rows, schema
+        self._rows, self._schema = rows, schema
         self.shape = schema.size or len(rows.ids), len(schema.signals), steps
 
     def reduce(self, reducer: Reducer[T]) -> T | Fault:
-        rows, schema, steps = self._rows, self._kind, self.shape[2]
+        rows, schema, steps = self._rows, self._schema, self.shape[2]
         tiles = itertools.chain(
             tiles_of(rows, schema.size and steps), absent_tiles(len(rows.ids), schema, steps)
         )

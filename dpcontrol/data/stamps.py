@@ -1,30 +1,20 @@
-"""Time stamps: which step each one is, by the clock or by the calendar.
+"""Time stamps, in the one form that the package takes.
 
-Stamps are a NumPy array of numbers, or a pandas index of dates or durations.
+That is a NumPy array of numbers, or a pandas index of dates or durations.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import datetime
+import numbers
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core.checks import Array
+from .cells import DATE_FORMS, date_in, duration_in, is_blank, number_in
 
-DAY = 86400.0
-TOLERANCE = 1e-4  # Of a period; printed stamps jitter by about this much.
-_SHORTEST_DAY = 23 * 3600.0
-_MONTH = 30.4375 * DAY
-_ROUNDED_TO = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # Seconds, as cameras and loggers write them.
-# Past both of these, empty steps come from a stray stamp and not from an outage.
-_MOST_EMPTY_STEPS, _MOST_EMPTY_FOR_EACH = 10**6, 100
-
-
-class Grid(NamedTuple):
-    """The stamp of every step, and the step of each stamp that was given."""
-
-    stamps: Any
-    places: NDArray[np.intp]
+_NOT_A_TIME = np.iinfo(np.int64).min
 
 
 def seconds(stamps: Any) -> Array:
@@ -34,6 +24,27 @@ def seconds(stamps: Any) -> Array:
     return stamps.asi8 / (np.timedelta64(1, "s") / np.timedelta64(1, stamps.unit))
 
 
+def elapsed(stamps: Any) -> Array:
+    """Seconds since the first stamp, without the rounding of seconds since 1970."""
+    if isinstance(stamps, np.ndarray):
+        return (stamps - stamps[0] if stamps.itemsize == 8 else seconds(stamps) - stamps[0]) * 1.0
+    ticks = stamps.asi8
+    return (ticks - ticks[0]) / (np.timedelta64(1, "s") / np.timedelta64(1, stamps.unit))
+
+
+def later(stamps: Any, offsets: Array) -> Any:
+    """`stamps` moved by `offsets` seconds, in their own type where that holds the result."""
+    if isinstance(stamps, np.ndarray):
+        if stamps.dtype.kind in "iu" and (offsets == np.round(offsets)).all():
+            return stamps.astype(np.int64) + offsets.astype(np.int64)
+        return stamps.astype(float) + offsets
+    for unit, per_second in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        ticks = offsets * per_second
+        if unit == "ns" or (np.abs(ticks - ticks.round()) <= 1e-14 * np.abs(ticks)).all():
+            break
+    return stamps + ticks.round().astype(f"m8[{unit}]")
+
+
 def sort_of(stamps: Any) -> str:
     """Stamps of different sorts cannot be compared."""
     if stamps.dtype.kind == "M":
@@ -41,146 +52,101 @@ def sort_of(stamps: Any) -> str:
     return "durations" if stamps.dtype.kind == "m" else "numbers"
 
 
-def grid_of(stamps: Any, dt: float | bool, name: str, gaps: bool = False) -> Grid:
-    """Place sorted `stamps` on steps of `dt`. With `gaps`, some steps may have no stamp."""
-    if len(stamps) < 2:
-        return Grid(stamps, np.arange(len(stamps)))
-    spans = np.diff(elapsed(stamps))
-    if not (spans > 0).all():
+def as_stamps(column: Any, name: str, rows: NDArray[Any] | None = None) -> Any:
+    """Public times in any form as stamps. A null is refused.
+
+    If `column` holds the distinct times of a table, `rows` gives each row's place in it.
+    """
+    is_plain = isinstance(column, np.ndarray | list | tuple | range)
+    if is_plain and (array := np.asarray(column)).dtype.kind in "iuf":
+        require_stamps(~np.isfinite(array), name, rows)
+        return array
+    import pandas as pd
+
+    if not isinstance(column, np.ndarray | list | tuple | pd.Index | pd.Series):
+        from .frames import to_pandas
+
+        is_series = hasattr(column, "to_frame") or hasattr(column, "num_chunks")
+        column = to_pandas(column, name).iloc[:, 0] if is_series else np.asarray(column)
+    stamps = in_numpy_types(column if isinstance(column, pd.Index) else pd.Index(column))
+    if stamps.dtype.kind not in "iufMm":
+        stamps = _inferred(stamps.tolist(), name)
+    numeric = stamps.dtype.kind in "iuf"
+    require_stamps(~np.isfinite(stamps) if numeric else stamps.isna(), name, rows)
+    return np.asarray(stamps) if numeric else stamps
+
+
+def require_stamps(blank: NDArray[Any], name: str, rows: NDArray[Any] | None = None) -> None:
+    if rows is not None and (blank.any() or rows.min(initial=0) < 0):
+        blank = np.append(blank, True)[rows]
+    if blank.any():
         raise ValueError(
-            f"{name} has duplicate rows at time {stamps[np.argmin(spans > 0) + 1]}; keep one row "
-            "for each time stamp. If the clocks went back there, give the dates their time zone"
+            f"{name} has no time stamp in row {int(blank.argmax())}; give numbers, dates, or text "
+            f"such as {DATE_FORMS}. Convert other text with pandas.to_datetime(..., format=)"
         )
-    period = _usual(spans) if dt is True else dt
-    grids = [*_by_calendar(stamps, dt, period, gaps), *_by_clock(stamps, spans, period, dt is True)]
-    if grids:
-        places, make_stamps = min(grids, key=lambda grid: grid[0][-1] >= len(stamps))
-        empty = int(places[-1]) + 1 - len(stamps)
-        if not empty:
-            return Grid(stamps, places)
-        # Stamps that are all several steps apart have another period, and not gaps.
-        coarser = len(spans) > 2 and np.gcd.reduce(np.diff(places)) > 1
-        stray = empty > max(_MOST_EMPTY_STEPS, _MOST_EMPTY_FOR_EACH * len(stamps))
-        if gaps and not coarser and not stray:
-            return Grid(make_stamps(), places)
-    raise ValueError(f"{name} has {_problem(stamps, spans, dt)}")
 
 
-def elapsed(stamps: Any) -> Array:
-    """Seconds since the first stamp, without the rounding of seconds since 1970."""
-    if isinstance(stamps, np.ndarray):
-        return (stamps - stamps[0] if stamps.itemsize == 8 else seconds(stamps) - stamps[0]) * 1.0
-    return seconds(stamps - stamps[0])
+def in_numpy_types(index: Any) -> Any:
+    """A pandas `index` without periods, categories, or Arrow's and nullable types."""
+    import pandas as pd
+
+    if isinstance(index, pd.CategoricalIndex):
+        values = in_numpy_types(index.categories)
+        if values.dtype.kind in "iub" and index.hasnans:
+            values = values.astype(float)
+        return values.take(index.codes, fill_value=np.nan if index.hasnans else None)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) or isinstance(index.dtype, np.dtype):
+        return index
+    if index.dtype.kind in "Mm":
+        from .frames import to_pandas
+
+        arrow = pd.core.arrays.ArrowExtensionArray.__arrow_array__(index.array)
+        return pd.Index(to_pandas(arrow, "a column of times").iloc[:, 0]).rename(index.name)
+    if index.dtype.kind in "iuf" and hasattr(index.dtype, "numpy_dtype"):
+        if index.dtype.kind == "f":
+            return pd.Index(index.to_numpy(index.dtype.numpy_dtype, na_value=np.nan))
+        if index.hasnans:
+            return pd.Index(index.to_numpy(float, na_value=np.nan))
+        return pd.Index(index.to_numpy(index.dtype.numpy_dtype))
+    return index.astype(object)
 
 
-def _usual(spans: Array) -> float:
-    """The median keeps gaps out of the period, and the mean undoes the rounding of stamps."""
-    median = np.sort(spans)[(len(spans) - 1) // 2]
-    return float(spans[np.abs(spans - median) <= median / 4].mean())
+def dates_in(cells: Sequence[Any]) -> tuple[Any, Any, set[Any]]:
+    """Dates without a time zone and dates in UTC, each null at the other cells; and the zones."""
+    import pandas as pd
 
-
-def rounding(spans: Array, period: float) -> float:
-    """How far a span may be from whole periods because stamps were written with few digits."""
-    for unit in _ROUNDED_TO:
-        if 4 * unit <= period and (np.abs(spans / unit - np.round(spans / unit)) < 1e-3).all():
-            return 0.0 if abs(period / unit - round(period / unit)) < 1e-6 else 1.001 * unit
-    return 0.0
-
-
-def _by_clock(stamps: Any, spans: Array, period: float, guessed: bool) -> Iterator[Any]:
-    """The places of the stamps and a maker of all stamps, if they are whole periods apart."""
-    counts, slack = np.round(spans / period), rounding(spans, period)
-    if stamps.dtype.kind == "f":
-        slack += min(2 * float(np.spacing(np.abs(stamps).max())), period / 4)
-    if not (counts.min() >= 1 and counts.sum() < 2**53):
-        return
-    if guessed:
-        period = spans.sum() / counts.sum()
-    errors, allowed = spans - counts * period, np.minimum(TOLERANCE * counts, 0.25) * period
-    if (np.abs(errors) > allowed + slack).any() or abs(errors.sum()) > allowed.sum() + slack:
-        return
-    places = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
-
-    def make_stamps() -> Any:
-        steps = np.arange(places[-1] + 1)
-        before = np.searchsorted(places, steps, side="right") - 1
-        return later(stamps[before], (steps - places[before]) * period)
-
-    yield places, make_stamps
-
-
-def later(stamps: Any, offsets: Array) -> Any:
-    """`stamps` moved by `offsets` seconds, in their own type where that holds the result."""
-    whole = bool((offsets == np.round(offsets)).all())
-    if isinstance(stamps, np.ndarray):
-        return stamps + (offsets.astype(np.int64) if whole else offsets)
-    unit, per_second = ("s", 1) if whole else ("ns", 1e9)
-    return stamps + np.round(offsets * per_second).astype(f"m8[{unit}]")
-
-
-def _by_calendar(stamps: Any, dt: float | bool, period: float, gaps: bool) -> Iterator[Any]:
-    """As `_by_clock`, for local days, business days and months, whose lengths vary."""
-    if stamps.dtype.kind != "M":
-        return
-    local = stamps.tz_localize(None)
-    daily = abs(period - DAY) <= 3600
-    if stamps.freq is not None and (dt is True or (daily and stamps.freqstr in ("B", "C"))):
-        yield np.arange(len(stamps)), None
-    if period < _SHORTEST_DAY:
-        return
-    days = local.to_numpy().astype("M8[D]")
-    hours = local.to_numpy() - days
-    hour = np.sort(hours)[(len(hours) - 1) // 2]
-    # A clock change that skips the usual hour moves that day's stamp.
-    moved = hours != hour
-    if moved.any() and (_zoned(days[moved] + hour, stamps) != stamps[moved]).any():
-        return
-
-    def grid(counts: NDArray[Any], stride: int, days_at: Any) -> Iterator[Any]:
-        if stride > 0 and not (counts % stride).any():
-            places = (counts // stride).astype(np.intp)
-            yield places, lambda: _zoned(days_at(np.arange(places[-1] + 1) * stride) + hour, stamps)
-
-    months, stride = days.astype("M8[M]"), round(period / _MONTH)
-    if 28 * stride * DAY - 3600 <= period <= 31 * stride * DAY + 3600:
-        day = np.timedelta64(30 if local.is_month_end.all() else local.day.max() - 1, "D")
-        if (_day_of(months, day) == days).all():
-            counts = (months - months[0]).astype(int)
-            yield from grid(counts, stride, lambda n: _day_of(months[0] + n.astype("m8[M]"), day))
-    if daily and np.is_busday(days).all():
-        counts = np.busday_count(days[0], days)
-        # Where steps may be empty, a single silent weekend is an outage.
-        if dt is True or not gaps or (days[-1] - days[0]).astype(int) - counts[-1] > 2:
-            yield from grid(counts, 1, lambda n: np.busday_offset(days[0], n))
-    stride = round(period / DAY)
-    if abs(period - stride * DAY) <= (3600 if dt is True else TOLERANCE * period):
-        yield from grid((days - days[0]).astype(int), stride, lambda n: days[0] + n.astype("m8[D]"))
-
-
-def _day_of(months: NDArray[Any], day: np.timedelta64) -> NDArray[Any]:
-    """That day of each month, or its last."""
-    ends = (months + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
-    return np.minimum(months.astype("M8[D]") + day, ends)
-
-
-def _zoned(local: NDArray[Any], like: Any) -> Any:
-    return type(like)(local, name=like.name).tz_localize(
-        like.tz, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward"
+    dates = [date or (_NOT_A_TIME, None) for date in map(date_in, cells)]
+    ticks = np.array([date[0] for date in dates], np.int64)
+    zoned = np.array([date[1] is not None for date in dates], bool)
+    local, universal = (
+        pd.DatetimeIndex(np.where(chosen, ticks, _NOT_A_TIME).view("M8[us]"))
+        for chosen in (~zoned, zoned)
     )
+    # Some libraries' zones cannot be hashed.
+    zones = {date[1] if type(date[1]).__hash__ else datetime.UTC for date in dates}
+    return local, universal, zones - {None}
 
 
-def _problem(stamps: Any, spans: Array, dt: float | bool) -> str:
-    period, unit = _usual(spans), "" if isinstance(stamps, np.ndarray) else " seconds"
-    median = np.sort(spans)[(len(spans) - 1) // 2]
-    odd = np.abs(spans - median) > TOLERANCE * median + rounding(spans, period)
-    if dt is True or odd.any():
-        at = int(np.abs(spans - median).argmax())
-        return (
-            f"irregular time stamps: {stamps[at + 1]} follows {stamps[at]}, but the usual period "
-            f"is {median:g}{unit}; resample to one period, pass missing= for steps without rows, "
-            "or pass timepts= to average the rows of each step"
-        )
-    return (
-        f"a sampling period of {period:g}{unit}, but the query has dt={dt:g}; resample the data, "
-        f"pass timepts=, or model it with dt={period:g} or dt=True"
-    )
+def durations_in(cells: Sequence[Any]) -> Any:
+    import pandas as pd
+
+    ticks = [_NOT_A_TIME if each is None else each for each in map(duration_in, cells)]
+    return pd.TimedeltaIndex(np.array(ticks, np.int64).view("m8[ns]"))
+
+
+def _inferred(cells: list[Any], name: str) -> Any:
+    """Text and objects as times of one sort, which the first of them decides."""
+    first = next((cell for cell in cells if not is_blank(cell)), 0)
+    if isinstance(first, datetime.timedelta | np.timedelta64 | datetime.time):
+        return durations_in(cells)
+    if isinstance(first, numbers.Number):
+        whole = all(isinstance(cell, int | np.integer) and abs(int(cell)) < 2**63 for cell in cells)
+        return np.array(cells, np.int64) if whole else np.array(list(map(number_in, cells)))
+    local, universal, zones = dates_in(cells)
+    if not zones:
+        return local
+    if local.notna().any():
+        raise ValueError(f"{name} has dates with and without a time zone; give all of them one")
+    return universal.tz_localize("UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from ..core.blocks import participant_key
 from .arrays import Recording, Schema, check_type
-from .frames import cells, to_pandas
-from .labels import is_blank, match_names, require_distinct
+from .cells import is_blank, number_in
+from .frames import readings_in, to_pandas
+from .labels import id_list, match_names, require_distinct
+from .notices import reading_rows
 
 _TIME_NAMES = ("time", "timestamp", "date", "datetime", "__index_level_0__")
 _TIME_DIMENSIONS = (*_TIME_NAMES, "t", "step")
@@ -33,7 +35,10 @@ def split_time(
         if not places and time in index.names:
             return frame, index.get_level_values(time), None
         if len(places) != 1:
-            raise ValueError(f"{name} must have exactly one column {time!r}")
+            found = [label for label in (*labels[:5], *index.names) if label is not None]
+            raise ValueError(
+                f"{name} must have exactly one column {time!r}; its columns begin with {found}"
+            )
     elif index.name is None and index.dtype.kind in "iu":
         places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind in "Mm"] or [
             place
@@ -61,7 +66,7 @@ def matrix(frame: pd.DataFrame, name: str) -> NDArray[Any]:
     types = set(frame.dtypes.tolist())
     if len(types) == 1 and isinstance(dtype := types.pop(), np.dtype) and dtype.kind in "biuf":
         return frame.to_numpy().T
-    columns = [cells(column, name) for _, column in frame.items()]
+    columns = [readings_in(column, name) for _, column in frame.items()]
     values = np.empty(frame.shape[::-1], float if all(map(_fits_double, columns)) else object)
     for row, column in zip(values, columns, strict=True):
         row[...] = np.ma.getdata(column)
@@ -86,16 +91,18 @@ def from_wide(
     `needs_times`, row numbers will not do.
     """
     frame, times, first_row = split_time(table, schema.name, time, schema.signals)
-    if schema.hidden and time is None and len(frame):
-        _require_stated_times(times, schema, needs_times)
+    if schema.hidden:
+        if time is None and len(frame):
+            _require_stated_times(times, schema, needs_times)
+        frame = _readable(frame, schema)
     columns, signals = frame.columns, len(schema.signals)
     labels, ids = columns.tolist(), None
     if columns.nlevels == 1 and signals == 1:
-        ids = labels
+        ids = labels = id_list(columns, f"the header of {schema.name}")
     elif columns.nlevels == 1 and schema.size == 1:
         ids, places = [0], match_names(labels, schema.signals, schema.name, may_lack)
     elif columns.nlevels == 2 or (schema.size is None and not labels):
-        ids, places = _pairs(labels, schema, may_lack)
+        ids, places = _pairs(columns, schema, may_lack)
     if ids is None:
         raise ValueError(_unpaired(schema))
     _check_count(len(ids), len(frame), schema, may_lack)
@@ -121,14 +128,46 @@ def _require_stated_times(times: Any, schema: Schema, needs_times: bool) -> None
         )
 
 
-def _pairs(labels: list[Any], schema: Schema, may_lack: bool) -> tuple[list[Any], list[int]]:
+def _readable(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """With hidden presence, `frame` without the readings of columns that cannot hold any.
+
+    Here a column is a participant, so its type is private and no warning may tell of it. A whole
+    file that is written in another way, as with decimal commas, is refused instead.
+    """
+    garbled = 0
+    for place, dtype in enumerate(frame.dtypes.tolist()):
+        if dtype.kind in "Mmc":
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, np.full(len(frame), np.nan))
+        elif dtype.kind not in "biuf":
+            garbled += any(map(_is_garbled_number, frame.iloc[:, place].tolist()))
+    if garbled > max(frame.shape[1] / 2, 1):
+        raise ValueError(
+            f"most columns of {schema.name} hold text with digits that is not a plain number, "
+            "such as 0,5; read the file with decimal=',' or thousands=, or convert the columns "
+            "with pandas.to_numeric"
+        )
+    return frame
+
+
+def _is_garbled_number(cell: Any) -> bool:
+    return isinstance(cell, str) and np.isnan(number_in(cell)) and any(map(str.isdigit, cell))
+
+
+def _pairs(columns: pd.Index, schema: Schema, may_lack: bool) -> tuple[list[Any], list[int]]:
     """The ids, and the column of each of their signals in turn, or -1."""
+    labels, names = id_list(columns, f"the header of {schema.name}"), set(schema.signals)
     require_distinct(labels, schema.name, "column")
-    names = set(schema.signals)
-    if {label[0] for label in labels} <= names and not {label[1] for label in labels} <= names:
+    # pivot gives (value, id) for a list of one value, and names only the level of the ids.
+    pivoted = columns.names[0] is None and columns.names[-1] is not None
+    if schema.hidden:  # Who else is there must not decide which level holds the ids.
+        turned = pivoted or all(label[0] in names for label in labels)
+    else:
+        firsts, seconds = ({label[level] for label in labels} for level in (0, 1))
+        turned = firsts <= names and not seconds <= names
+        turned = turned or (len(names) == 1 and len(firsts) == 1 < len(labels))
+    if turned:
         labels = [label[::-1] for label in labels]
-    if len(names) == 1 and len({label[0] for label in labels}) == 1 < len(labels):
-        labels = [label[::-1] for label in labels]  # As pivot gives for a list of one value.
     given = list(dict.fromkeys(participant_key(signal) for _, signal in labels))
     if len(names) > 1 or len(given) > 1:
         if not set(given) <= names or len(names) < len(schema.signals):
@@ -183,18 +222,27 @@ def from_xarray(
     if labels[1] is not None:
         values = values[:, match_names(labels[1].tolist(), schema.signals, schema.name)]
     size, signals, _ = values.shape
+    if schema.hidden and signals != 1:
+        raise ValueError(f"{schema.name} must have one signal; select one along {signal!r}")
     lacks = schema.size is not None and size < schema.size and may_lack and labels[0] is not None
     if signals != len(schema.signals) or not (lacks or schema.size in (None, size)):
         raise ValueError(
             f"{schema.name} has {size} participants with {signals} signals in its dimensions "
             f"{dict(data.sizes)}, but the query has count={schema.size} and {len(schema.signals)}"
         )
-    return Recording(values, None if labels[0] is None else labels[0].tolist(), labels[2])
+    with reading_rows(schema.hidden):
+        ids = None if labels[0] is None else id_list(labels[0], f"{id!r} of {schema.name}")
+    return Recording(values, ids, labels[2])
 
 
 def _dimensions(data: Any, schema: Schema, id: Hashable, time: Hashable) -> tuple[Any, Any, Any]:
-    """The dimensions of participants, signals and time; None for one that is left out."""
+    """The dimensions of participants, signals and time; None for one that is left out.
+
+    They are found by their names, or by sizes that the query fixes. Any doubt is refused.
+    """
     dims = list(data.dims)
+    # With neither names nor coordinates, this is a plain array.
+    plain = dims == [f"dim_{axis}" for axis in range(len(dims))] and not data.indexes
     for argument, given in (("id", id), ("time", time)):
         if given is not None and (given not in dims or id == time):
             raise ValueError(f"{argument} must name its own dimension of {schema.name}, in {dims}")
@@ -203,9 +251,14 @@ def _dimensions(data: Any, schema: Schema, id: Hashable, time: Hashable) -> tupl
         found = [dim for dim in free if data[dim].dtype.kind in "Mm"] or [
             dim for dim in free if str(dim).lower() in _TIME_DIMENSIONS
         ]
-        unnamed = dims == [f"dim_{axis}" for axis in range(len(dims))]
-        if not found and free and (unnamed or len(free) == 1 or data.shape[-1] != schema.size):
+        if not found and plain:
             found = free[-1:]
+        elif not found and len(free) == 1 and (id is not None or schema.size == 1):
+            found = free
+        elif not found and schema.size in [data.sizes[dim] for dim in dims]:
+            found = [dim for dim in free if data.sizes[dim] != schema.size]
+            if len(found) > 1:
+                found = [dim for dim in found if data.sizes[dim] != len(schema.signals)]
         if len(found) != 1:
             raise ValueError(
                 f"{schema.name} has the dimensions {dims}; say which of them is time with time="
@@ -220,12 +273,13 @@ def _dimensions(data: Any, schema: Schema, id: Hashable, time: Hashable) -> tupl
     signal = named[0] if named else None
     if signal is None and free and (len(schema.signals) > 1 or len(free) > (id is None)):
         fitting = [dim for dim in free if data.sizes[dim] == len(schema.signals)]
-        if len(fitting) > 1 and len(schema.signals) > 1 and fitting[0] != "dim_0":
+        doubtful = len(fitting) > 1 and len(schema.signals) > 1
+        if not plain and (doubtful or (schema.hidden and id is None)):
             raise ValueError(
                 f"{schema.name} has the dimensions {dims}; say which of them holds the "
                 "participants with id="
             )
-        signal = fitting[-1] if fitting else None
+        signal = fitting[-1] if fitting and (fitting[-1] == free[-1] or not schema.hidden) else None
     free = [dim for dim in free if dim != signal]
     if len(free) > (id is None):
         raise ValueError(

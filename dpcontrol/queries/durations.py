@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..data.calendars import DAY, is_whole
+
 Duration: TypeAlias = str | datetime.timedelta | np.timedelta64
 
 # Each unit's name, its seconds, and its other spellings. Months and years have no fixed length.
@@ -27,9 +29,6 @@ _SECONDS = {
     for spelling in (name, f"{name}s", *others.split())
 }
 _TERM = re.compile(r"\s*([0-9]{1,18}(?:\.[0-9]{0,18})?|\.[0-9]{1,18})?\s*([A-Za-z]+)\s*")
-_WHOLE = 1e-9  # A ratio this near to a whole number, relatively, missed it only by rounding.
-_DAY = 86400.0
-_CLOCK_CHANGE = 7200.0  # The most by which any country puts its clocks forward, in seconds.
 
 
 class Span(NamedTuple):
@@ -84,46 +83,18 @@ def steps_in(name: str, duration: Duration, dt: float | bool) -> float:
     steps = seconds_in(name, duration) / dt
     if steps == math.inf:
         raise ValueError(f"{name} is too many steps of dt={dt:g} seconds; shorten it")
-    return float(round(steps)) if _is_whole(steps) else steps
-
-
-def whole_steps_in(seconds: float, dt: float) -> int:
-    """How many steps of `dt` it takes to last `seconds`."""
-    steps = seconds / dt
-    return max(round(steps) if _is_whole(steps) else math.ceil(steps), 1)
-
-
-def steps_covering(seconds: float, dt: float) -> int:
-    """The most steps that a stay of `seconds` can touch.
-
-    It can hold some steps whole, and reach into one more at each end. Steps of whole days may
-    follow the local clock or be months, and can then be shorter than `dt`.
-    """
-    days = dt / _DAY
-    if not (days >= 1 and _is_whole(days)):
-        return whole_steps_in(seconds, dt) + 1
-    seconds += _CLOCK_CHANGE
-    steps, stride = whole_steps_in(seconds, dt), round(days / 30.4375)
-    if 28 * stride <= days <= 31 * stride:
-        # n months last at least 28 n days, and at least 30.4 n - 3.
-        months = min(seconds / _DAY / 28, (seconds / _DAY + 3) / 30.4)
-        steps = max(steps, math.ceil(months / stride))
-    return steps + 1
+    return float(round(steps)) if is_whole(steps) else steps
 
 
 def in_words(seconds: float) -> str:
     """Such as "one week" or "90 minutes"."""
-    if seconds == _DAY:
+    if seconds == DAY:
         return "24 hours"  # A day on the local clock may be longer.
     for name, length, _ in _UNITS:
-        if _is_whole(number := seconds / float(length)) and (length >= 1 or seconds < 1):
+        if is_whole(number := seconds / float(length)) and (length >= 1 or seconds < 1):
             return counted(round(number), name)
     return f"{seconds:g} seconds"
 
 
 def counted(number: int, noun: str) -> str:
     return f"one {noun}" if number == 1 else f"{number} {noun}s"
-
-
-def _is_whole(number: float) -> bool:
-    return 0 < number < math.inf and abs(number - round(number)) <= _WHOLE * number

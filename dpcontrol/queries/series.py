@@ -18,6 +18,7 @@ from ..core.errors import DesignError
 from ..core.gate import Gate
 from ..core.systems import Matrices, static
 from ..data.arrays import Schema
+from ..data.calendars import steps_covering, whole_steps_in
 from ..data.membership import MembershipReader
 from ..estimation.learned import FEW_NOISES, LearnedPostfilter
 from ..estimation.postfilter import Postfilter
@@ -30,9 +31,7 @@ from .durations import (
     in_words,
     is_duration,
     seconds_in,
-    steps_covering,
     steps_in,
-    whole_steps_in,
 )
 from .proposals import Filters, checked_scaling, scaling
 

@@ -12,6 +12,7 @@ import dpcontrol as dpc
 
 EXACT = dpc.Budget(1e6, 1e-5)
 COLUMNS = {"id": "id", "time": "t", "value": "v"}
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is text|holds numbers):UserWarning")
 
 
 def counter(dt=1, **options):
@@ -57,9 +58,8 @@ def test_a_stray_object(column, cell):
 
 
 @pytest.mark.parametrize("first", [None, pd.NA, "text", [], [[1], [2, 3]]], ids=repr)
-@pytest.mark.parametrize("nested", [False, True])
-def test_the_first_entry_of_a_list_does_not_decide_how_it_is_read(first, nested):
-    readings = np.random.default_rng(0).uniform(20, 30, (3000, 1) if nested else 3000).tolist()
+def test_the_first_entry_of_a_list_does_not_decide_how_it_is_read(first):
+    readings = np.random.default_rng(0).uniform(20, 30, (3000, 1)).tolist()
     low, high = dpc.choose_clip([first, *readings], dpc.Budget(1, 1e-6), within=(0, 1e6), rng=0)
     assert 10 < low < 21 and 29 < high < 40
 

@@ -1,4 +1,4 @@
-"""Each participant's whole track reaches a folder once, whatever form the data had."""
+"""All of a participant's readings reach the gate in one tile, whatever form the data had."""
 
 import warnings
 
@@ -10,12 +10,13 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from dpcontrol.data.arrays import Fault, Kind
-from dpcontrol.data.pooled import fold_readings
+from dpcontrol.core.blocks import Fault, participant_key
+from dpcontrol.data.arrays import Schema
+from dpcontrol.data.blocks import TILE_READINGS
+from dpcontrol.data.pooled import reduce_readings
 from dpcontrol.data.reader import Reader
-from dpcontrol.data.tracks import TILE_READINGS, fold_tracks, participant_key
 
-ANY = Kind("data", None, ("y",))
+ANY = Schema("data", None, ("y",))
 GROUPED = ANY._replace(groups=("north", "south"))
 HIDDEN = GROUPED._replace(hidden=True)
 COLUMNS = {"id": "id", "time": "t", "value": "y"}
@@ -29,6 +30,7 @@ LIBRARIES = {
     "dask": lambda table: dd.from_pandas(table, npartitions=3),
 }
 each_library = pytest.mark.parametrize("convert", LIBRARIES.values(), ids=LIBRARIES)
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is text|holds numbers):UserWarning")
 
 
 class Tiles:
@@ -43,9 +45,8 @@ class Tiles:
         total += part
 
 
-def tiles(data, kind, dt=1.0, **options):
-    batch = Reader([kind], False, dt).release(data, **options)
-    return fold_tracks(batch.blocks[0], kind, Tiles())
+def tiles(data, schema, dt=1.0, **options):
+    return Reader([schema], False, dt).release(data, **options).blocks[0].reduce(Tiles())
 
 
 def readings(found):
@@ -59,7 +60,8 @@ def readings(found):
             else (tile.values[row, 0, step], tile.groups[row, step])
         )
         for tile in found
-        for row, step in np.argwhere(~np.isnan(tile.values[:, 0])).tolist()
+        for row, step in np.argwhere(np.isfinite(tile.values[:, 0])).tolist()
+        if tile.groups is None or tile.groups[row, step] >= 0
     }
 
 
@@ -82,7 +84,7 @@ def test_tiles_of_an_array_are_views():
     np.testing.assert_array_equal(np.vstack([tile.values[:, 0] for tile in found]), data)
 
 
-def test_a_dask_array_gives_whole_tracks():
+def test_a_dask_array_gives_whole_participants():
     data = np.arange(35.0).reshape(5, 7)
     group = ["north", "south", "north", "south", "south"]
     lazy = tiles(da.from_array(data, chunks=(2, 3)), GROUPED, group=group)
@@ -90,7 +92,7 @@ def test_a_dask_array_gives_whole_tracks():
     assert readings(lazy)["3", 2] == (23, 1)
 
 
-def test_short_tracks_never_become_one_array():
+def test_short_stays_never_become_one_array():
     who = np.repeat(np.arange(20_000), 3)
     rows = pd.DataFrame({"id": who, "t": 5 * who + np.arange(len(who)) % 3, "y": 1.0 * who})
     rows.loc[len(rows)] = [7, 90_000, 7]
@@ -100,7 +102,7 @@ def test_short_tracks_never_become_one_array():
     assert readings(found) == {(str(int(id)), int(t)): y for id, t, y in rows.to_numpy()}
 
 
-def test_a_folders_fault_names_the_participant_and_the_time():
+def test_a_reducers_fault_names_the_participant_and_the_time():
     class Refusing(Tiles):
         def add(self, total, tile):
             found = np.argwhere(tile.values == 5)
@@ -109,16 +111,16 @@ def test_a_folders_fault_names_the_participant_and_the_time():
     rows = table(("a", 0, 1, ""), ("a", 1, 1, ""), ("b", 200_000, 1, ""), ("b", 200_001, 5, ""))
     block = Reader([ANY], False, 1.0).release(rows, **COLUMNS).blocks[0]
     with pytest.raises(ValueError, match="participant 'b' at time 200001 is five"):
-        fold_tracks(block, ANY, Refusing())
+        block.accepted(block.reduce(Refusing()), 0)
 
 
 def test_a_step_has_any_number_of_named_rows():
     reader = Reader([GROUPED], False, 1.0)
-    batch = reader.step([1.0, 2.0], ids=["b", 7], group=["south", "north"])
-    found = readings(fold_tracks(batch.blocks[0], GROUPED, Tiles()))
-    assert batch.single and found == {("b", 0): (1, 1), ("7", 0): (2, 0)}
+    call = reader.step([1.0, 2.0], ids=["b", 7], group=["south", "north"])
+    found = readings(call.blocks[0].reduce(Tiles()))
+    assert call.single and found == {("b", 0): (1, 1), ("7", 0): (2, 0)}
     empty = reader.step([], ids=[], group=[])
-    assert empty.steps == 1 and fold_tracks(empty.blocks[0], GROUPED, Tiles()) == []
+    assert empty.steps == 1 and empty.blocks[0].reduce(Tiles()) == []
     for ids, group, message in (
         ([7, 7.0], ["north"] * 2, "duplicate"),
         ([7], ["north"] * 2, "one id for each row"),
@@ -132,8 +134,8 @@ def test_a_step_has_any_number_of_named_rows():
 
 def test_each_listed_query_has_its_own_ids():
     reader = Reader([ANY, ANY._replace(signals=("x", "v"))], True, 1.0)
-    batch = reader.step([[1.0], np.ones((2, 2))], ids=[["a"], ["a", "b"]])
-    assert [block.ids for block in batch.blocks] == [["a"], ["a", "b"]]
+    call = reader.step([[1.0], np.ones((2, 2))], ids=[["a"], ["a", "b"]])
+    assert [block.whole().ids for block in call.blocks] == [["a"], ["a", "b"]]
 
 
 @each_library
@@ -174,8 +176,8 @@ def test_hidden_presence_drops_what_is_unusable_in_silence(convert):
         ("a", start + 120 * minute, 5.0, "north"),
         ("a", pd.NaT, 5.0, "north"),
         (None, start, 5.0, "north"),
-        ("b", start + 60 * minute, 1.7e308, "north"),
-        ("b", start + 61 * minute, 1.7e308, "north"),
+        ("b", start + 60 * minute, 2.0**899, "north"),
+        ("b", start + 61 * minute, 2.0**899, "north"),
     )
     with np.errstate(all="ignore"):
         given, empty = convert(rows), convert(rows[:0])
@@ -184,7 +186,7 @@ def test_hidden_presence_drops_what_is_unusable_in_silence(convert):
         warnings.simplefilter("error")
         found = readings(tiles(given, HIDDEN, 3600.0, **options))
         assert readings(tiles(empty, HIDDEN, 3600.0, **options)) == {}
-    assert found == {("a", 0): (1, 1), ("b", 1): (1.7e308, 0)}
+    assert found == {("a", 0): (1, 1), ("b", 1): (2.0**899, 0)}
     with pytest.raises(ValueError, match="pass timepts="):
         tiles(given, HIDDEN, 3600.0, **COLUMNS, group="g")
 
@@ -243,8 +245,8 @@ def test_a_count_needs_no_values():
 
 
 def pooled(data, **columns):
-    found = fold_readings(data, Tiles(), **columns)
-    tracks = [track[~np.isnan(track)] for tile in found for track in tile.values]
+    found = reduce_readings(data, Tiles(), **columns)
+    tracks = [track[np.isfinite(track)] for tile in found for track in tile.values]
     return sorted(sorted(track.tolist()) for track in tracks if len(track))
 
 
