@@ -79,7 +79,7 @@ def distinct_cells(cells: Sequence[Any] | NDArray[Any]) -> tuple[NDArray[np.intp
 def _identity(cell: Any) -> Hashable:
     kind = type(cell)
     if kind in _PLAIN:
-        return kind, cell
+        return id(kind), cell
     if kind is datetime.datetime:
         return id(cell.tzinfo), cell.fold, cell
     return id(cell)

@@ -163,7 +163,7 @@ ARRAYS = {
     "Dask": lambda rows, ids: da.from_array(np.array(rows, float), (10, 2)),
     "xarray": lambda rows, ids: xr.DataArray(np.array(rows, float).T, {"meter": ids}, ("time", "meter")),
     "responses": lambda rows, ids: [
-        ct.TimeResponseData(np.arange(STEPS), np.array(row, float)) for row in rows
+        ct.TimeResponseData(np.arange(STEPS), np.array(row, float), issiso=True) for row in rows
     ],
 }  # fmt: skip
 BY_ROW = {
