@@ -28,7 +28,7 @@ class MembershipReader(Reader):
             declared = dict(zip(map(participant_key, ids), codes, strict=True))
         elif len(shape := np.array(group, dtype=object).shape) == 2:
             # Checked here, because the gate may see a group only where there is a reading.
-            by_step = read_groups(group, range(shape[0]), shape[1], self.schemas[0])
+            by_step = read_groups(group, None, (shape[0], 1, shape[1]), self.schemas[0])
             if (by_step != by_step[:, :1]).any():
                 raise ValueError(
                     "with public_groups=True no one may change group, so group must hold one name "
