@@ -12,7 +12,7 @@ from ..core.errors import DesignError
 from ..mechanism import Mechanism
 from ..progress import Progress
 from ..queries import Queries, SeriesQuery, StateQuery, as_queries
-from ..synthesis.design import DESIGNERS, Attempt, Contest, best_of, design
+from ..synthesis.design import Attempt, Contest, best_of, design
 from .baseline import baseline_rmse, baseline_settling_time
 
 BASELINE = "no privacy"
@@ -155,7 +155,7 @@ def compare(
         for own in also
     ]
     with Progress("compare") as progress:
-        for name in DESIGNERS:
+        for name in contest.designers:
             contest.enter(name)
         if not budget.pure and all(map(_is_bounded_in_l1, listed)):
             with contextlib.suppress(DesignError):

@@ -1,7 +1,7 @@
 """Which changes to one participant's signal the guarantee covers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from .balls import above, precision, product_above
 from .checks import Array, frozen, positive, real, whole
 from .clipping import checked_clip
 from .gains.bounds import gain_of, matrix_gain, response_of
+from .gains.exact import gain_after_cancelling
 from .systems import Matrices, connected
 
 # Each entry of a quotient errs by 2^-53 of itself, and a gain by at most sqrt(rank) times that.
@@ -61,6 +62,31 @@ class Adjacency:
 
     def sensitivity_through(self, prefilter: Matrices) -> float:
         return product_above(self.bound, self.gain_through(prefilter))
+
+
+@dataclass(frozen=True, eq=False)
+class InputAdjacency(Adjacency):
+    """The readings change by the response of `plant`, from rest, to inputs v within the bound.
+
+    That is at most `gain` times as long as v. So `directions` is `gain` times the identity, and
+    covers every change of that length, also after clipping and gaps. It may be infinite.
+    """
+
+    plant: Matrices = field(kw_only=True)
+    gain: float = field(kw_only=True)
+
+    @property
+    def relies_on_plant(self) -> bool:
+        """Whether a prefilter may count on the shape of the response, and not just its length."""
+        return self.exact and self.clip is None
+
+
+def input_adjacency(plant: Matrices, bound: Any, clip: Any, exact: bool) -> InputAdjacency:
+    """For changes of the inputs of `plant` up to `bound` in l2. Its gain is proved here."""
+    signals = len(plant.D)
+    given, gain = checked_adjacency(bound, 2, np.eye(signals), clip), gain_after_cancelling(plant)
+    directions = frozen(np.diag([gain] * signals))
+    return InputAdjacency(given.bound, 2, directions, given.clip, exact, plant=plant, gain=gain)
 
 
 def checked_adjacency(

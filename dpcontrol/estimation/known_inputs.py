@@ -1,7 +1,8 @@
 """Postfilters whose models take other known inputs than the ones that the user gives."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,27 @@ class WithConstantInput(InputAdapter):
         both = np.ones((len(inputs) + 1, inputs.shape[1]))
         both[:-1] = inputs
         return self.inner, both
+
+
+class WithInputsByQuery(InputAdapter):
+    """For a list of queries, whose `known` inputs are the same for all, or given query by query.
+
+    `build_apart` makes the postfilter for the latter case, which has the same states. It is much
+    larger if there are many queries, so it is made only when it is needed.
+    """
+
+    def __init__(
+        self, inner: Postfilter, known: int, build_apart: Callable[[], Postfilter]
+    ) -> None:
+        super().__init__(inner)
+        self._known, self._build_apart = known, build_apart
+
+    @cached_property
+    def _apart(self) -> Postfilter:
+        return self._build_apart()
+
+    def arranged(self, inputs: Array) -> tuple[Postfilter, Array]:
+        return self.inner if len(inputs) == self._known else self._apart, inputs
 
 
 def without_adapters(postfilter: Postfilter, inputs: Array) -> tuple[Any, Array]:

@@ -58,13 +58,19 @@ def checked_owners(owners: Any, labels: Sequence[str]) -> tuple[tuple[int, ...],
     return found
 
 
-def check_one_plant(private: Any, count: Any, presence: str) -> None:
-    """Refuse the arguments that cannot go with ``owners=``."""
-    if private is not None:
+def check_one_secret(**given: Any) -> None:
+    """Refuse more than one of the arguments that say what is protected."""
+    first, *others = [name for name, value in given.items() if value is not None] or [""]
+    if others:
         raise ValueError(
-            "private= cannot go with owners=: the plant's states belong to no one, and each "
-            "owner's measured signals are what is protected; leave private out"
+            f"{first}= cannot go with {others[0]}=: private= protects states, private_inputs= "
+            "inputs, and owners= each owner's measured signals, and one bound cannot cover two of "
+            f"these; leave {first} out"
         )
+
+
+def check_one_plant(count: Any, presence: str) -> None:
+    """Refuse the arguments that cannot go with ``owners=``."""
     if whole("count", count) != 1 or presence != "fixed":
         raise ValueError(
             "owners= describes one plant, so it needs count=1 and presence='fixed'; list one "

@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.adjacency import Adjacency
+from ..core.adjacency import Adjacency, InputAdjacency
 from ..core.certificate import Source
 from ..core.checks import Array, flag, frozen, whole
 from ..core.contributions.base import Contribution
 from ..core.contributions.owners import Owners
+from ..core.contributions.plant import PlantResponses
 from ..core.errors import DesignError
 from ..core.gate import Gate
 from ..core.systems import Matrices, System, float_matrices
@@ -32,6 +34,7 @@ from .arguments import (
     Names,
     check_models,
     check_one_plant,
+    check_one_secret,
     checked_inputs,
     checked_L,
     checked_owners,
@@ -56,6 +59,7 @@ _ADDED: dict[str, Any] = {
     "QN": None,
     "RN": None,
     "operating_point": None,
+    "private_inputs": None,
 }
 
 
@@ -64,9 +68,9 @@ class StateQuery(Query, FrozenStateSpace):
 
         x+ = A x + B w,    y = C x + D w + v,    w and v white noise of covariances QN and RN
 
-    Two data sets are adjacent if they differ in one participant's `private` states, by at most
-    `bound` in the l2 norm over all time, while the other states and the noise stay the
-    same. The query is an immutable `control.StateSpace`.
+    Two data sets are adjacent if they differ in one participant's readings, `private` states or
+    `private_inputs`, by at most `bound` in the l2 norm over all time. The query is an immutable
+    `control.StateSpace`.
 
     Parameters
     ----------
@@ -78,8 +82,8 @@ class StateQuery(Query, FrozenStateSpace):
     bound : float
         The largest change that stays hidden. With `owners`, one number or one for each owner.
     private : list of str or int, optional
-        The protected states. By default the measured signal itself is protected, which holds
-        whether or not the model is right.
+        The protected states, which change while the other states and the noise stay the same. By
+        default the measured signal itself is protected, whether or not the model is right.
     count : int
         The number of participants of this kind; if it varies, the number expected at once.
     initial_state : array_like, optional
@@ -96,7 +100,8 @@ class StateQuery(Query, FrozenStateSpace):
         Names of the published signals.
     exact_readings : bool
         With `private`: let a design rely on readings that change exactly as ``C`` says, which is
-        the paper's adjacency. By default nothing is assumed to cancel between signals.
+        the paper's adjacency. By default nothing is assumed to cancel between signals. With
+        `private_inputs`, fixed presence and no `clip`: let a design invert the plant.
     presence : "fixed" or "varying"
         With "varying", participants enter and leave, a gap means absent, and the data may hold any
         number of them. **When each is present is public.**
@@ -116,6 +121,9 @@ class StateQuery(Query, FrozenStateSpace):
     operating_point : OperatingPoint, optional
         The public equilibrium about which `sys` was linearised. Readings, `clip`, `initial_state`,
         known inputs and releases are then in absolute units.
+    private_inputs : list of str or int, optional
+        Protect these inputs of `sys`, such as a thermostat setting, with all that they do to the
+        readings. **The guarantee then rests on the model.** The filter takes them for noise.
     adapt : bool
         Learn the size of the process noise from the noisy channel, at no cost in privacy. The
         model's may then be wrong by a factor of up to about 50, either way.
@@ -153,6 +161,7 @@ class StateQuery(Query, FrozenStateSpace):
         QN: ArrayLike | None = None,
         RN: ArrayLike | None = None,
         operating_point: ct.OperatingPoint | None = None,
+        private_inputs: Names | None = None,
         adapt: bool = False,
     ) -> None:
         converted = as_state_space(sys)
@@ -169,7 +178,7 @@ class StateQuery(Query, FrozenStateSpace):
         self.QN, self.RN = checked_QN_RN(QN, RN, self.ninputs - len(known), self.noutputs)
         self._offsets = checked_offsets(operating_point, converted, known)
         self.owners = None if owners is None else checked_owners(owners, self.signal_labels)
-        self._set_up_protection(bound, private, count, clip)
+        self._set_up_protection(bound, private, private_inputs, count, clip)
         self._set_up_models(initial_state, initial_covariance)
         self.adapt = flag("adapt", adapt)
         if self.adapt and not self.participant.model.B.any():
@@ -185,20 +194,33 @@ class StateQuery(Query, FrozenStateSpace):
         common = {"bound": self.bound, "count": self.count, "clip": self.clip}
         system = FrozenStateSpace(self.matrices, self.dt, **labels_of(self))
         self._seal(system, self.L, **common, **self._keywords())
+        # A copy, or a design from a file, comes with such a frozen system and has warned before.
+        if self._protected.warning and type(sys) is not FrozenStateSpace:
+            warnings.warn(self._protected.warning, stacklevel=2)
 
     @property
     def operating_point(self) -> ct.OperatingPoint | None:
         """The states, the known inputs and the outputs there, or None."""
         return self._offsets and ct.OperatingPoint(*self._offsets)
 
-    def _set_up_protection(self, bound: Any, private: Any, count: Any, clip: Any) -> None:
+    def _set_up_protection(
+        self, bound: Any, private: Any, private_inputs: Any, count: Any, clip: Any
+    ) -> None:
+        check_one_secret(private=private, private_inputs=private_inputs, owners=self.owners)
         self.private: tuple[int, ...] | None = None
+        self.private_inputs: tuple[int, ...] | None = None
         if self.owners is not None:
-            check_one_plant(private, count, self.presence)
+            check_one_plant(count, self.presence)
             protection = state_protection.of_owners(self, self.owners, bound, clip)
         elif private is not None:
             self.private = states = state_protection.checked_private(private, self)
             protection = state_protection.of_states(self, states, bound, clip, self.exact_readings)
+        elif private_inputs is not None:
+            self.private_inputs = inputs = state_protection.checked_private_inputs(
+                private_inputs, self.input_labels, self.known_inputs, self.shared_inputs
+            )
+            exact = self.exact_readings and self.presence == "fixed"
+            protection = state_protection.of_inputs(self, inputs, bound, clip, exact)
         else:
             protection = state_protection.of_readings(self, bound, clip, self.exact_readings)
         self._protect(protection.adjacency, count)
@@ -239,6 +261,13 @@ class StateQuery(Query, FrozenStateSpace):
             seen = Adjacency(self.bound, 2, gains[:, None] * self.adjacency.deviation, None, True)
             self.parts = (self.parts[0]._replace(adjacency=seen),)
 
+    @property
+    def _exact_plant(self) -> InputAdjacency | None:
+        """The adjacency, if it lets a design rely on the plant's response to private inputs."""
+        adjacency = self.adjacency
+        relies = isinstance(adjacency, InputAdjacency) and adjacency.relies_on_plant
+        return cast(InputAdjacency, adjacency) if relies else None
+
     def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:
         check_models(queries)
         everyone = sum(query.count for query in queries)
@@ -259,6 +288,8 @@ class StateQuery(Query, FrozenStateSpace):
         estimator = steady_kalman(self.model).filter
         if len(self.taps) > 1:
             estimator = series(increment_filter(self.taps), estimator)
+        if exact := self._exact_plant:
+            return PlantResponses(exact, 1).sensitivity(estimator, None, 2, None)
         if self.owners is None:
             return self._sensitivity_through(estimator)
         return Owners(self.parts, self.noutputs).sensitivity(estimator, None, 2, None)
@@ -282,6 +313,9 @@ class StateQuery(Query, FrozenStateSpace):
     def _source(self, plan: Plan, prefilter: Matrices) -> Source:
         if self.presence == "varying":
             return state_parts.lagged_source(self, prefilter)
+        # A matrix is certified for a change in any direction if it can be, which allows for gaps.
+        if (exact := self._exact_plant) and (len(prefilter.A) or exact.gain == math.inf):
+            return Source(prefilter, PlantResponses(exact, self.count))
         return super()._source(plan, prefilter)
 
     def _gate(self, plan: Plan) -> Gate:
@@ -326,8 +360,9 @@ class StateQuery(Query, FrozenStateSpace):
     def _identity(self) -> dict[str, Any]:
         """Whether the start is known does not count, as a checkpoint holds the filter's state."""
         exact = dataclasses.replace(self.adjacency, exact=True).deviation
+        as_if_exact = np.array_equal(exact, self.adjacency.deviation)
         fields = self._fields() | {
-            "exact_readings": np.array_equal(exact, self.adjacency.deviation),
+            "exact_readings": bool(self._exact_plant) if self.private_inputs else as_if_exact,
             "initial_state": self.initial_state,
         }
         return {

@@ -1,6 +1,7 @@
 """The gates and postfilters of state queries."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,45 +18,51 @@ from ..core.systems import Matrices, static
 from ..estimation.adaptive import AdaptiveKalman, AdaptiveTurnover
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
-from ..estimation.known_inputs import WithConstantInput
+from ..estimation.known_inputs import WithInputsByQuery
 from ..estimation.postfilter import Postfilter
 from ..estimation.turnover import Cohort, TurnoverPostfilter, as_newcomer, cohort_of
 from ..linear.increments import cancelling_taps
 from ..linear.models import Plant, filtered, total_of, with_measurement_noise
 from .base import Plan
+from .state_inputs import InputLayout
 
 
 def postfilter_of(plan: Plan, gate: Gate) -> Postfilter:
-    varies = plan.queries[0].presence == "varying"
-    postfilter = (_turnover_postfilter if varies else _linear_postfilter)(plan, gate)
-    return WithConstantInput(postfilter) if has_operating_point(plan.queries) else postfilter
+    layout = InputLayout(plan.queries)
+    if plan.queries[0].presence == "varying":
+        return layout.completed(_turnover_postfilter(plan, gate, layout))
+    postfilter = layout.completed(_linear_postfilter(plan, gate.noise_levels, layout))
+    if len(plan.queries) == 1 or not layout.known:
+        return postfilter
+    return WithInputsByQuery(postfilter, layout.known, partial(_apart, plan, gate.noise_levels))
 
 
-def has_operating_point(queries: Sequence[Any]) -> bool:
-    return any(query._offsets is not None for query in queries)
+def _apart(plan: Plan, noise_levels: Array) -> Postfilter:
+    layout = InputLayout(plan.queries, apart=True)
+    return layout.completed(_linear_postfilter(plan, noise_levels, layout))
 
 
-def _linear_postfilter(plan: Plan, gate: Gate) -> Postfilter:
+def _linear_postfilter(plan: Plan, noise_levels: Array, layout: InputLayout) -> Postfilter:
     """For fixed presence. Public outputs become further rows of the channel, with no noise."""
-    queries, known = plan.queries, _known_inputs(plan.queries)
-    plants = [
-        total_of(query._tracked.share(_driven(query, known), query._divisor), query.count, known)
-        for query in queries
-    ]
+    queries, width, plants = plan.queries, len(noise_levels), []
+    for index, query in enumerate(queries):
+        share = query._tracked.share(layout.participant(index), query._divisor)
+        plants.append(total_of(share, query.count, layout.width))
     before, after = list(plan.prefilters), plan.postfilter
     if exact := sum(len(query.public) for query in queries):
-        row = gate.width
+        row = width
         for index, query in enumerate(queries):
             A, B, C, D = before[index]
             C, D = (np.pad(matrix, [(0, exact), (0, 0)]) for matrix in (C, D))
             D[row + np.arange(len(query.public)), list(query.public)] = 1
             before[index], row = Matrices(A, B, C, D), row + len(query.public)
         if not isinstance(after, str):
-            unread = [(0, 0), (0, gate.width + exact - after.D.shape[1])]
+            unread = [(0, 0), (0, width + exact - after.D.shape[1])]
             after = after._replace(B=np.pad(after.B, unread), D=np.pad(after.D, unread))
-    levels = np.pad(gate.noise_levels, (0, exact))
+    levels = np.pad(noise_levels, (0, exact))
     if not isinstance(after, str):
-        return FixedPostfilter(plants, before, after, levels, plan.horizon)
+        inverts = any(query._exact_plant for query in queries)
+        return FixedPostfilter(plants, before, after, levels, plan.horizon, bridges_start=inverts)
     gaps = any(query.owners is not None for query in queries)
     kind = AdaptiveKalman if queries[0].adapt else KalmanPostfilter
     return kind(plants, before, levels, after == "predictor", gaps)
@@ -91,59 +98,32 @@ def devices_gate(plan: Plan) -> Gate:
     return DevicesGate(sources, plan.budget, plan.horizon, taps, most)
 
 
-def _turnover_postfilter(plan: Plan, gate: Gate) -> Postfilter:
+def _turnover_postfilter(plan: Plan, gate: Gate, layout: InputLayout) -> Postfilter:
     """For varying presence."""
-    cohorts, levels = _cohorts(plan, gate)
-    known, is_mean = _known_inputs(plan.queries), plan.queries[0].statistic == "mean"
+    cohorts, levels = _cohorts(plan, gate, layout)
+    is_mean = plan.queries[0].statistic == "mean"
     kind = AdaptiveTurnover if plan.queries[0].adapt else TurnoverPostfilter
-    return kind(cohorts, levels, known, is_mean, plan.postfilter == "predictor")
+    return kind(cohorts, levels, layout.width, is_mean, plan.postfilter == "predictor")
 
 
-def _cohorts(plan: Plan, gate: Gate) -> tuple[list[Cohort], Array]:
+def _cohorts(plan: Plan, gate: Gate, layout: InputLayout) -> tuple[list[Cohort], Array]:
     """Each query's participants as the channel shows them, and the noise that is added after."""
-    cohorts, known = [], _known_inputs(plan.queries)
+    cohorts = []
     levels = (
         np.zeros(gate.aggregation.width) if isinstance(gate, DevicesGate) else gate.noise_levels
     )
     for index, (query, prefilter) in enumerate(zip(plan.queries, plan.prefilters, strict=True)):
-        newcomer = as_newcomer(_driven(query, known), query.adjacency.bound)
+        newcomer = as_newcomer(layout.participant(index), query.adjacency.bound)
         taps, mixing = query.taps, prefilter.D
         if isinstance(gate, DevicesGate):
             sent = _as_sent(newcomer, prefilter)
             newcomer = with_measurement_noise(sent, gate.devices[index].noise_levels)
             taps = cancelling_taps(sent.model)
             mixing = np.eye(len(levels))[:, gate.aggregation.receivers[index].rows]
-        cohorts.append(cohort_of(newcomer, taps, mixing, query.count, _steady_inputs(query, known)))
+        cohorts.append(cohort_of(newcomer, taps, mixing, query.count, layout.steady_inputs(index)))
     return cohorts, levels
 
 
 def _as_sent(participant: Plant, prefilter: Matrices) -> Plant:
     """A participant, measured as their device sends it but without its noise."""
     return filtered(participant, static(prefilter.D[used_rows(prefilter)]))
-
-
-def _known_inputs(queries: Sequence[Any]) -> int:
-    """How many the postfilter has: the user's, and with an operating point the constant 1."""
-    return max(len(query.known_inputs) for query in queries) + has_operating_point(queries)
-
-
-def _driven(query: Any, known: int) -> Plant:
-    """One participant in absolute units. If it has known inputs, it takes all that are `known`."""
-    plant = query._tracked.absolute
-    if plant.Bu.shape[1] in (0, known):
-        return plant
-    selection = _own_inputs(query, known)
-    return plant._replace(Bu=plant.Bu @ selection, Du=plant.Du @ selection)
-
-
-def _own_inputs(query: Any, known: int) -> Array:
-    """The matrix that takes the postfilter's `known` inputs to the query's."""
-    constant = [] if query._offsets is None else [known - 1]
-    return np.eye(known)[[*range(len(query.known_inputs)), *constant]]
-
-
-def _steady_inputs(query: Any, known: int) -> Array | float:
-    """The postfilter's inputs at the query's operating point."""
-    if query._offsets is None:
-        return 0.0
-    return np.append(query._offsets.inputs, 1) @ _own_inputs(query, known)

@@ -18,9 +18,18 @@ from ..mechanism import Mechanism
 from ..progress import Progress
 from ..queries import FilterQuery, Queries, Query, SeriesQuery, StateQuery, as_queries
 from ..queries.lists import presence_varies
+from ..queries.state_parts import kalman_option
 from .floors import parts_of
 from .h2hinf import optimal_rival
-from .perturbation import input_perturbation, least_output_error, output_perturbation
+from .inversion import NAME as _INVERSION
+from .inversion import plant_inversion
+from .perturbation import (
+    exact_plants,
+    has_finite_gain,
+    input_perturbation,
+    least_output_error,
+    output_perturbation,
+)
 from .two_stage import two_stage
 from .zero_forcing import least_split_error, zero_forcing
 
@@ -109,6 +118,8 @@ def design(
         for name in [_INPUT, *order] if contest.has_one_sender() else [*order, _INPUT]:
             if contest.obstacle(name) or contest.may_win(name):
                 contest.enter(name, only_to_win=True)
+        if _INVERSION in contest.designers:
+            contest.enter(_INVERSION)
         best = best_of(contest.attempts())
         left_out = {
             f"{name} was left out": reason
@@ -163,13 +174,22 @@ class Contest:
         self._horizon = checked_horizon(horizon)
         self._servers = None if servers is None else checked_servers(servers)
         self._tried: dict[str, Attempt] = {}
+        self.designers = [*DESIGNERS, *[_INVERSION] * bool(exact_plants(self._queries))]
 
     def attempts(self) -> list[Attempt]:
-        return [self._tried[name] for name in DESIGNERS if name in self._tried]
+        return [self._tried[name] for name in self.designers if name in self._tried]
 
     def obstacle(self, name: str) -> str:
         """Why a designer is not for this kind of problem, if it is not."""
         queries, first = self._queries, self._queries[0]
+        if name == _INVERSION:
+            if any(query.owners is not None for query in queries):
+                return "does not take owners"
+            if option := kalman_option(queries):
+                return f"does not take {option}"
+            return "cannot run on servers, which only sum" if self._servers else ""
+        if not has_finite_gain(queries):
+            return "needs a finite gain from private_inputs to the readings"
         if (self._servers or not self._trusted) and name != _INPUT:
             return "" if self._servers and name == _TWO_STAGE else "needs a trusted aggregator"
         if name == _OUTPUT and first._filters_after_noise:
@@ -188,6 +208,8 @@ class Contest:
             return "needs adapt=False"
         if name == _OPTIMAL and any(query.owners is not None for query in queries):
             return "does not take owners"
+        if name == _OPTIMAL and exact_plants(queries):
+            return "does not take private_inputs with exact_readings"
         return ""
 
     def enter(self, name: str, only_to_win: bool = False) -> None:
@@ -206,6 +228,7 @@ class Contest:
                     _OUTPUT: output_perturbation,
                     _TWO_STAGE: partial(two_stage, servers=self._servers),
                     _ZERO_FORCING: zero_forcing,
+                    _INVERSION: partial(plant_inversion, local=not self._trusted),
                 }
                 mechanism = designers[name](*problem, horizon=horizon)
         except DesignError as error:
@@ -216,7 +239,7 @@ class Contest:
 
     def may_win(self, name: str) -> bool:
         """False only if a designer cannot improve on the mechanisms found so far."""
-        if not any(attempt.mechanism for attempt in self._tried.values()):
+        if name == _INVERSION or not any(attempt.mechanism for attempt in self._tried.values()):
             return True
         if self._found(_INPUT) and self.has_one_sender():
             return False

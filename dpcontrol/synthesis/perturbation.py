@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.adjacency import InputAdjacency
 from ..core.budget import Budget
 from ..core.checks import Array, flag
 from ..core.errors import DesignError
@@ -61,6 +62,7 @@ def input_perturbation(
     name = "input perturbation" + (", filter unchanged" if is_model and not compensate else "")
     if listed[0]._filters_after_noise:
         return plain_sum(queries, budget, name, horizon, local=True)
+    require_finite_gain(listed, name)
     with Progress(name):
         scales = _signal_scales(listed)
         together = np.concatenate(scales)
@@ -157,6 +159,25 @@ def require_fixed_filter_fits(queries: Sequence[Query], what: str) -> None:
             f"{what} runs a fixed filter, which can neither follow participants who enter and "
             f"leave nor learn the noise; with {option} use dpc.design, dpc.two_stage or "
             "dpc.input_perturbation"
+        )
+
+
+def exact_plants(queries: Sequence[Query]) -> list[InputAdjacency]:
+    """The adjacencies that let a design rely on a plant's response to private inputs."""
+    found = (query._exact_plant for query in queries if isinstance(query, StateQuery))
+    return [adjacency for adjacency in found if adjacency is not None]
+
+
+def has_finite_gain(queries: Sequence[Query]) -> bool:
+    """Whether the change of the readings themselves is bounded."""
+    return all(adjacency.gain < math.inf for adjacency in exact_plants(queries))
+
+
+def require_finite_gain(queries: Sequence[Query], what: str) -> None:
+    if not has_finite_gain(queries):
+        raise DesignError(
+            f"{what} needs a finite gain from private_inputs to the readings, but they drive a "
+            "mode that is not stable; use dpc.design without servers, which may invert the plant"
         )
 
 

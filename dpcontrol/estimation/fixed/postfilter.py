@@ -66,7 +66,8 @@ class FixedPostfilter(Postfilter):
     """Runs `postfilter` on a channel with noise of these `levels`, made by these `prefilters`.
 
     `plants` are the models of the queries' totals, if they have any. With a `horizon`, the error is
-    predicted for its last step.
+    predicted for its last step. With `bridges_start`, an unknown start of modes that are not stable
+    is passed as an outage is, with the companion's estimates.
 
     Attributes
     ----------
@@ -83,7 +84,9 @@ class FixedPostfilter(Postfilter):
         postfilter: Matrices,
         levels: Array,
         horizon: int | None = None,
+        bridges_start: bool = False,
     ) -> None:
+        self._bridges_start = bridges_start
         self._plants, self._prefilters, self._levels = plants, prefilters, levels
         A, B, C, D = self._postfilter = postfilter
         self._noise = Matrices(A, B * levels, C, D * levels)
@@ -115,6 +118,8 @@ class FixedPostfilter(Postfilter):
 
     @cached_property
     def _guesses_start(self) -> bool:
+        if self._bridges_start and self._companion:
+            return False
         return any(
             plant.unknown_start and modes_of(plant.model).lasting.size for plant in self._plants
         )
@@ -151,7 +156,14 @@ class FixedPostfilter(Postfilter):
 
     def start(self) -> FixedState:
         companion = self._companion.start if self._companion else None
-        return FixedState(self.initial, self._growth.start(), companion, self._output(self.initial))
+        state = FixedState(
+            self.initial, self._growth.start(), companion, self._output(self.initial)
+        )
+        if self._bridges_start and companion and companion.unbiased:
+            return state._replace(
+                companion=CompanionState(companion.unbiased), recovered=self._recovery
+            )
+        return state
 
     def _output(self, x: Array) -> Array:
         return self.system.C @ x[:, None]

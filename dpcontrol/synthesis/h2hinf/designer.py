@@ -5,7 +5,7 @@ from ...core.checks import positive
 from ...core.errors import DesignError
 from ...mechanism import Mechanism
 from ...queries import Queries, StateQuery, as_queries
-from ..perturbation import require_fixed_filter_fits
+from ..perturbation import exact_plants, require_fixed_filter_fits
 from .all_filters import capped_design, optimal_design
 
 _METHODS = "optimal", "lmi", "observer"
@@ -107,5 +107,10 @@ def state_queries(queries: Queries) -> tuple[StateQuery, ...]:
         raise DesignError(
             "H2/H-infinity synthesis bounds one gain for each filter, and owners= needs one for "
             "each owner; use dpc.design, dpc.two_stage or dpc.output_perturbation"
+        )
+    if exact_plants(listed):
+        raise DesignError(
+            "H2/H-infinity synthesis bounds each filter's gain from the readings, so it makes no "
+            "use of exact_readings=True with private_inputs; leave that out, or use dpc.design"
         )
     return listed

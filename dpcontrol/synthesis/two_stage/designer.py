@@ -15,7 +15,7 @@ from ...mechanism import Mechanism
 from ...progress import Progress
 from ...queries import Queries, StateQuery, as_queries
 from ...queries.lists import presence_varies
-from ..perturbation import checked_predictor, input_perturbation
+from ..perturbation import checked_predictor, input_perturbation, require_finite_gain
 from ..plain_sum import plain_sum
 from ..solvers import choose_solver
 from . import filters, states
@@ -92,6 +92,7 @@ def two_stage(
         multiplier *= math.sqrt(checked_servers(servers))
     if listed[0]._filters_after_noise:
         return plain_sum(queries, budget, "two-stage", horizon, servers=servers)
+    require_finite_gain(listed, "two-stage")
     if isinstance(listed[0], StateQuery):
         propose = partial(states.propose, predictor=predictor)
     else:
