@@ -9,8 +9,6 @@ import pytest
 
 import dpcontrol as dpc
 
-pytestmark = pytest.mark.filterwarnings("ignore::dpcontrol.NotPrivateWarning")
-
 BUDGET, STEPS = dpc.Budget(1, 1e-5), 40
 TANK = ct.ss([[0.9, 0.1], [0, 0.8]], [[0.3, 0, 0], [0, 0.5, 0.2]], [[1, 0], [0.5, 1]],
              [[0, 0, 0], [0, 0.1, 0]], 1, inputs=["w1", "valve", "w2"])  # fmt: skip

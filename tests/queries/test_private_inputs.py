@@ -12,8 +12,6 @@ import dpcontrol as dpc
 from dpcontrol.core.gains.exact import exact_series, gain_after_cancelling
 from dpcontrol.core.systems import Matrices
 
-pytestmark = pytest.mark.filterwarnings("ignore::dpcontrol.NotPrivateWarning")
-
 BUDGET = dpc.Budget(1, 1e-5)
 ROOM = ct.ss(0.95, 1, 1, 0, 1, inputs=["thermostat"])
 CAR = ct.ss([[1, 1], [0, 0.9]], [[0.5], [1]], [[1, 0]], 0, 1, states=["position", "speed"])
