@@ -74,6 +74,12 @@ class Layout(NamedTuple):
         self, frame: pd.DataFrame, stamps: Any, step: NDArray[Any], ticks: NDArray[Any] | None
     ) -> Rows:
         """The rows of `frame`, which has `columns`, given each one's step; negative for none."""
+        return with_values(*self.all_rows(frame, step, ticks), self.schema, stamps)
+
+    def all_rows(
+        self, frame: pd.DataFrame, step: NDArray[Any], ticks: NDArray[Any] | None
+    ) -> tuple[Rows, list[NDArray[Any]]]:
+        """The rows before any is dropped, and a column of readings for each signal."""
         schema = self.schema
         ids, who = participants(self.column(frame, self.id), f"column {self.id!r} of {schema.name}")
         if not schema.hidden and who.min(initial=0) < 0:
@@ -89,7 +95,7 @@ class Layout(NamedTuple):
             group = group_codes([*names.tolist(), None], schema)[codes]
         columns = [readings_in(self.column(frame, name), schema.name) for name in self.values]
         rows = Rows(ids, who, step, np.empty((len(who), 0)), group, ticks)
-        return with_values(rows, columns or [np.ones(len(who))], schema, stamps)
+        return rows, columns or [np.ones(len(who))]
 
 
 def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group: Any) -> Layout:

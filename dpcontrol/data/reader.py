@@ -118,20 +118,25 @@ class Reader(NamedTuple):
     ) -> Call:
         """The arguments of `Stream.release`, for a stream that is at `position`."""
         end = position.get("end") if isinstance(position, dict) else None
-        bins = None if timepts is None else read_timepts(timepts, self.dt).after(end)
-        entries = per_query(data, self.schemas, self.listed)
-        recordings = [
-            read_recording(
-                entry, schema, Request(self.dt, self.may_lack, id, time, value, bins, groups)
-            )
-            for entry, schema, groups in zip(
-                entries, self.schemas, self._groups(group), strict=True
-            )
-        ]
+        columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
+        requests = self.requests(data, timepts=timepts, end=end, **columns)
+        recordings, bins = [read_recording(*each) for each in requests], requests[0][2].bins
         call = self._call(recordings, inputs, False, time)
         if call.stamps is None:
             return call
         return call._replace(stamps=on_its_calendar(position, self.dt, call.stamps), bins=bins)
+
+    def requests(
+        self, data: Any, *, timepts: Any, group: Any, end: float | None = None, **columns: Any
+    ) -> list[tuple[Any, Schema, Request]]:
+        """Each query's data, and how to read it. No step begins before the time `end`."""
+        bins = None if timepts is None else read_timepts(timepts, self.dt).after(end)
+        request = Request(self.dt, self.may_lack, bins=bins, **columns)
+        entries = per_query(data, self.schemas, self.listed)
+        return [
+            (entry, schema, request if own is None else request._replace(group=own))
+            for entry, schema, own in zip(entries, self.schemas, self._groups(group), strict=True)
+        ]
 
     def step_inputs(self, inputs: Any) -> Array:
         """One step's known inputs, as (inputs, 1)."""
