@@ -1,5 +1,6 @@
 """Drawing the participants of state queries from their models."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,26 +33,34 @@ def roster_size(query: StateQuery, stay: float) -> int:
 
 
 def draw_models(
-    queries: Sequence[StateQuery], inputs: Array, stay: float, generator: np.random.Generator
+    queries: Sequence[StateQuery],
+    inputs: Sequence[Array],
+    stay: float,
+    generator: np.random.Generator,
 ) -> list[Drawn]:
-    """The modes that are not stable start at zero or at the operating point, unless told."""
-    plants, steps = [query.participant for query in queries], inputs.shape[1]
+    """The modes that are not stable start at zero or at the operating point, unless told.
+
+    `inputs` holds (participants, inputs, time) for each query, or one row for everyone.
+    """
+    plants, steps = [query.participant for query in queries], inputs[0].shape[2]
     shared = generator.standard_normal((max(plant.shared for plant in plants), steps))
     commons = _common_starts(plants, generator)
     drawn = []
-    for query, plant, common in zip(queries, plants, commons, strict=True):
+    for query, plant, common, given in zip(queries, plants, commons, itertools.cycle(inputs)):
         first = plant.model.B.shape[1] - plant.shared
-        known, felt = inputs[: plant.Bu.shape[1]], shared[: plant.shared]
+        known, felt = given[:, : plant.Bu.shape[1]], shared[: plant.shared]
         if (point := query.operating_point) is not None:
             known = known - point.inputs[:, None]
-        pushes = (plant.model.B[:, first:] @ felt + plant.Bu @ known).T
+        pushes = (plant.model.B[:, first:] @ felt + plant.Bu @ known).transpose(2, 0, 1)
         offsets = plant.model.D[:, first:] @ felt + plant.Du @ known
         with np.errstate(over="ignore", invalid="ignore"):
             if query.presence == "fixed":
                 found = _fixed(plant, query.count, common, pushes, generator)
             else:
                 present = _turns(query, stay, steps, generator)
-                found = _varying(plant, query.adjacency.bound, present, common, pushes, generator)
+                found = _varying(
+                    plant, query.adjacency.bound, present, common, pushes[:, 0], generator
+                )
         if not np.isfinite(found.wanted).all() or np.isinf(found.signals).any():
             raise ValueError(f"the model grows past double precision within steps={steps}")
         if point is not None:
@@ -89,12 +98,13 @@ def _start_factor(plant: Plant) -> Array:
 def _fixed(
     plant: Plant, count: int, start: Array, pushes: Array, generator: np.random.Generator
 ) -> Drawn:
+    """`pushes` is (time, participants, states), where one participant may stand for all."""
     (A, _, C, _, L), (B, D), factor = plant.model, own_noise(plant), _start_factor(plant)
     state = start + generator.standard_normal((count, factor.shape[1])) @ factor.T
     signals, wanted = np.empty((count, len(C), len(pushes))), np.empty((len(L), len(pushes)))
     length = max(_STATES_AT_ONCE // state.size, 1)
     for first in range(0, len(pushes), length):
-        common = pushes[first : first + length, None]
+        common = pushes[first : first + length]
         noise = generator.standard_normal((len(common), count, B.shape[1]))
         states = np.empty((len(common), *state.shape))
         for step, push in enumerate(noise @ B.T + common):

@@ -10,7 +10,7 @@ from ..core.blocks import Fault
 from ..core.checks import Array, real, whole
 from ..core.clipping import clipped
 from ..core.noise.bits import Seed, generator_from
-from ..data.inputs import read_inputs
+from ..data.inputs import participants_inputs
 from ..data.responses import response
 from ..estimation.sparse import SparseSystem
 from ..estimation.unscented import drawn_run
@@ -45,16 +45,16 @@ def simulate(
     """Simulate all participants of some queries.
 
     A `StateQuery` follows its model, from its initial state and covariance. Without them, its
-    stable modes are stationary and the others start at zero. The participants of a
-    `NonlinearStateQuery` read equal shares of its output. Other queries have no model, so their
-    readings are unit white noise.
+    stable modes are stationary and the others start at zero, or at the operating point. The
+    participants of a `NonlinearStateQuery` read equal shares of its output. Other queries have no
+    model, so their readings are unit white noise.
 
     Parameters
     ----------
     queries : query or list of queries
     steps : int
     inputs : array_like, optional
-        The known public inputs, as (inputs, time).
+        The known public inputs, as for `Mechanism.release`.
     rng : int or numpy.random.Generator, optional
         Makes the simulation repeatable. No privacy rests on it.
     stay : float
@@ -86,13 +86,13 @@ def simulate(
             "simulate the system that Mechanism.identify gives"
         )
     _require_size(listed, steps, stay)
-    drive = read_inputs(inputs, known_input_labels(listed), steps)
+    drive = participants_inputs(inputs, known_input_labels(listed), steps)
     time = np.arange(steps, dtype=float) * timebase_of(listed)
     with Progress("simulate"):
         if isinstance(listed[0], StateQuery):
             drawn = draw_models(listed, drive, stay, generator)
         elif isinstance(listed[0], NonlinearStateQuery):
-            drawn = [_in_equal_shares(listed[0], drive, generator)]
+            drawn = [_in_equal_shares(listed[0], drive[0][0], generator)]
         else:
             drawn = [_white_noise(query, steps, timebase_of(listed), generator) for query in listed]
     readings = [

@@ -9,8 +9,9 @@ import control as ct
 import numpy as np
 import scipy.signal
 
-from ..core.adjacency import Adjacency
+from ..core.adjacency import Adjacency, InputAdjacency
 from ..core.checks import Array
+from ..core.clipping import open_range
 from ..core.contributions.base import Contribution
 from ..core.contributions.groups import GroupedReadings
 from ..core.contributions.nonlinear import NonlinearOutputs
@@ -18,8 +19,10 @@ from ..core.contributions.owners import Owners
 from ..core.contributions.presence import LaggedReadings
 from ..core.contributions.readings import Readings
 from ..core.contributions.series import Window
+from ..core.gains.exact import exact_series, minimal
 from ..core.sparse import dense
-from ..core.systems import Matrices, from_inputs, static
+from ..core.systems import Matrices, connected, from_inputs, rounded, static
+from ..estimation.sparse import SparseSystem
 from ..linear.algebra import frequency_response, series
 
 _ASCENTS = 25
@@ -93,7 +96,24 @@ def _for_a_series(own: Window, prefilter: Matrices, steps: int, norm: int) -> Pa
     return Pair(first, second, apart(two), groups)
 
 
+def _through_the_plant(adjacency: InputAdjacency, prefilter: Matrices, steps: int) -> Pair:
+    """The plant's responses to the worst pair of private inputs, made to fit inside any clip."""
+    plant, inputs = adjacency.plant, np.eye(adjacency.plant.D.shape[1])
+    both = connected(series(plant, prefilter))
+    if adjacency.gain == math.inf:  # Drop the cancelled modes, whose rounding would grow.
+        both = rounded(minimal(exact_series(plant, prefilter)))
+    worst = _linear_pair(Adjacency(adjacency.bound, 2, inputs, None), both, steps, 2)
+    change = SparseSystem(plant).run(np.zeros(len(plant.A)), worst.second - worst.first)[0]
+    low, high = open_range(len(change)) if adjacency.clip is None else adjacency.clip
+    reach = np.abs(change).max(axis=1)
+    share = np.min((high - low)[reach > 0] / reach[reach > 0], initial=1)
+    centre = np.clip(0, low + share * reach / 2, high - share * reach / 2)[:, None]
+    return Pair(centre - share * change / 2, centre + share * change / 2, share * worst.distance)
+
+
 def _linear_pair(adjacency: Adjacency, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    if isinstance(adjacency, InputAdjacency):
+        return _through_the_plant(adjacency, prefilter, steps)
     centre, room = _clip_room(adjacency)
     taps = _taps(prefilter, steps) @ adjacency.directions
 

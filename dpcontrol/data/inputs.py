@@ -1,5 +1,6 @@
 """Known public inputs, matched to the query by name and to the data by date."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,40 +15,134 @@ from .labels import match_names
 from .stamps import as_stamps, seconds, sort_of
 
 
+class KnownInputs(tuple[str, ...]):
+    """The names of known inputs that may differ between participants.
+
+    `counts` has the number of participants of each query, with 0 for a query that takes no known
+    inputs. It is None if presence varies.
+    """
+
+    counts: tuple[int, ...] | None
+
+    def __new__(cls, names: Sequence[str], counts: tuple[int, ...] | None = None) -> "KnownInputs":
+        known = super().__new__(cls, names)
+        known.counts = counts
+        return known
+
+
 def read_inputs(
     inputs: Any,
-    known: int | Sequence[str],
+    known: Sequence[str],
     steps: int,
     stamps: Any = None,
     first_row: int | None = None,
     time: Any = None,
 ) -> Array:
-    """The inputs as (inputs, time). `known` holds their names, or says how many there are.
+    """The inputs with the names `known`, as a new array of (inputs, time).
 
+    Only their mean over a query's participants moves the sum of linear models. If several queries
+    have inputs of their own, these means follow one another, as (queries * inputs, time).
     `stamps`, `first_row` and the name `time` of the column of times are those of the data.
     """
-    count = known if isinstance(known, int) else len(known)
-    if inputs is None and not count:
-        return np.zeros((0, steps))
-    if inputs is None or not count:
+    if steps == 1 and (values := _one_plain_step(inputs, len(known))) is not None:
+        return values  # A control loop spends its time here.
+    each = participants_inputs(inputs, known, steps, stamps, first_row, time)
+    return np.vstack([own.mean(axis=0) for own in each])
+
+
+def _one_plain_step(inputs: Any, count: int) -> Array | None:
+    """Finite floats, one for each input, as (inputs, 1); None for all else."""
+    if type(inputs) is np.ndarray and inputs.shape == (count,):
+        inputs = inputs.tolist()
+    values = inputs if type(inputs) is list else [inputs]
+    if not values or len(values) != count:
+        return None
+    for value in values:
+        if not (isinstance(value, float) and math.isfinite(value)):
+            return None
+    return np.array(values).reshape(count, 1)
+
+
+def participants_inputs(inputs: Any, known: Sequence[str], steps: int, *dating: Any) -> list[Array]:
+    """(participants, inputs, time) for each query, where one row may stand for all participants.
+
+    If the inputs are the same for all queries, the list holds just that one row. `dating` are the
+    last arguments of `read_inputs`.
+    """
+    if inputs is None and not known:
+        return [np.zeros((1, 0, steps))]
+    if inputs is None or not known:
         raise ValueError(
-            f"the queries have {count} known inputs; pass inputs= exactly when they have some"
+            f"the queries have {len(known)} known inputs; pass inputs= exactly when they have some"
         )
-    names = [f"input {index}" for index in range(known)] if isinstance(known, int) else known
+    counts = known.counts if isinstance(known, KnownInputs) else (1,)
+    if counts and _is_one_for_each(inputs, len(counts), len(known) * steps):
+        pairs, unused = list(zip(inputs, counts, strict=True)), np.zeros((1, len(known), steps))
+        if any(own is None and count for own, count in pairs):
+            raise ValueError("inputs holds None for a query that has known inputs; give its values")
+        return [_in_rows(own, known, n, steps, *dating) if n else unused for own, n in pairs]
+    rows = _in_rows(inputs, known, sum(counts) if counts else None, steps, *dating)
+    if not counts or len(rows) == 1:
+        return [rows]
+    parts = np.split(rows, np.cumsum(counts)[:-1])
+    return [part if len(part) else np.zeros(rows[:1].shape) for part in parts]
+
+
+def _is_one_for_each(inputs: Any, queries: int, common_size: int) -> bool:
+    """Whether `inputs` is a list with an entry for each query, and not one for each input."""
+    if not (isinstance(inputs, list | tuple) and len(inputs) == queries):
+        return False
+    if any(own is None or isinstance(own, Mapping) for own in inputs):
+        return True
+    try:
+        return sum(map(np.size, inputs)) > common_size
+    except ValueError:  # An entry is ragged, which is reported when it is read.
+        return False
+
+
+def _in_rows(
+    inputs: Any,
+    names: Sequence[str],
+    participants: int | None,
+    steps: int,
+    stamps: Any = None,
+    first_row: int | None = None,
+    time: Any = None,
+) -> Array:
+    """(1, inputs, time), or a row for each of the `participants`."""
     if type(inputs) is not np.ndarray:
         if is_xarray(inputs):
             inputs = _as_table(inputs, names, time)
         if isinstance(inputs, Mapping):
             given = [inputs[list(inputs)[at]] for at in match_names(list(inputs), names, "inputs")]
-            inputs = [read_inputs(each, 1, steps, stamps, first_row)[0] for each in given]
-        elif is_table(inputs):
+            each = [
+                _in_rows(own, ["input 0"], participants, steps, stamps, first_row) for own in given
+            ]
+            return np.concatenate(np.broadcast_arrays(*each), axis=1)
+        if is_table(inputs):
             inputs = _from_table(inputs, names, steps, stamps, first_row, time)
-    values = finite_array("inputs", inputs)
-    if values.shape == (count, steps) or (values.size == count * steps and 1 in (count, steps)):
-        return values.reshape(count, steps)
+    values, count = finite_array("inputs", inputs), len(names)
+    common = (count, steps)
+    if values.shape in (common, (1, *common)) or (values.size == count * steps and 1 in common):
+        return values.reshape(1, *common)
+    if _without_ones(values.shape[1:]) == _without_ones(common) and values.ndim:
+        if len(values) == participants:
+            return values.reshape(-1, *common)
+        if participants is None:
+            raise ValueError(
+                f"inputs has shape {values.shape}, but with presence='varying' the filter cannot "
+                f"follow inputs that differ between participants; pass (inputs, time) = {common} "
+                "with the mean over those present, and model the differences as noise"
+            )
+    each_one = f", or (participants, inputs, time) = {participants, *common}"
     raise ValueError(
-        f"inputs has shape {values.shape}, but must be (inputs, time) = {count, steps}"
+        f"inputs has shape {values.shape}, but must be (inputs, time) = {common}"
+        + each_one * ((participants or 0) > 1)
     )
+
+
+def _without_ones(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
 
 
 def _as_table(inputs: Any, names: Sequence[str], time: Any) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..data.inputs import KnownInputs
 from .base import Query
 from .filter import FilterQuery
 from .nonlinear import NonlinearQuery
@@ -44,7 +45,11 @@ def presence_varies(queries: Sequence[Query]) -> bool:
 
 def known_input_labels(queries: Sequence[Query]) -> tuple[str, ...]:
     """The names of the public inputs that all share, in the first query that has them."""
-    return next((query._input_labels for query in queries if query._input_labels), ())
+    names = next((query._input_labels for query in queries if query._input_labels), ())
+    if not isinstance(queries[0], StateQuery):
+        return names
+    counts = tuple(query.count if query._input_labels else 0 for query in queries)
+    return KnownInputs(names, None if presence_varies(queries) else counts)
 
 
 def direct_input_labels(queries: Sequence[Query]) -> tuple[str, ...]:

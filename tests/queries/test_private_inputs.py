@@ -66,6 +66,28 @@ def test_the_bound_covers_the_worst_input_of_a_random_plant_and_is_tight(seed, e
     assert share > 0.98 or (outputs > 1 and not exact)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"exact_readings": True}, {"clip": (0, 0.5)}, {"presence": "varying"},
+     {"exact_readings": True, "sys": CAR, "L": "speed"}],
+)  # fmt: skip
+def test_the_audits_pair_is_a_response_of_the_plant(options):
+    query = rooms(count=2, **options)
+    mechanism = dpc.two_stage(query, BUDGET) if "clip" in options else dpc.design(query, BUDGET)
+    result = dpc.audit(mechanism, trials=10, steps=128, rng=0)
+    moved, time = (result.pair[1] - result.pair[0])[0], np.arange(128)
+    taps = ct.forced_response(ct.ss(query), time, np.eye(128)[0]).outputs
+    toeplitz = sum(tap * np.eye(128, k=-k) for k, tap in enumerate(taps))
+    change = np.linalg.lstsq(toeplitz, moved, rcond=None)[0]
+    assert result.passed
+    assert toeplitz @ change == pytest.approx(moved, abs=1e-8)
+    assert np.linalg.norm(change) <= 1
+    if "clip" in options:
+        assert (np.min(result.pair), np.max(result.pair)) == pytest.approx((0, 0.5))
+    else:
+        assert channel_change(mechanism, change) > 0.85 * mechanism.sensitivity
+
+
 @pytest.mark.parametrize("trusted", [True, False])
 @pytest.mark.parametrize(("sys", "L"), [(ROOM, 1), (CAR, "speed")])
 def test_the_error_of_an_inverted_plant_is_as_predicted_from_any_start(sys, L, trusted):
