@@ -37,6 +37,9 @@ class Receiver:
         block.accepted(add_block(block, self._intake, fill, totals), first)
         return NOTHING
 
+    def skip(self, memory: Any, steps: int) -> Sent:
+        return NOTHING
+
     def start(self) -> Any:
         return None
 
@@ -83,6 +86,10 @@ class IncrementsReceiver(Receiver):
         totals[0] = sum(self._taps[:, :, None] * lagged[0].reshape(*self._taps.shape, -1))
         return Sent(roster, flows=flows)
 
+    def skip(self, memory: Roster, steps: int) -> Sent:
+        roster, flows = self._sum.skip(memory, steps)
+        return Sent(roster, flows=flows)
+
     def start(self) -> Roster:
         return self._sum.start()
 
@@ -115,6 +122,11 @@ class Aggregation:
         measured = [receiver.measured for receiver in self.receivers]
         evidence = with_public(Evidence(channel, batch.inputs, first), sent, measured)
         return evidence, GateState(first + steps, (), [each.memory for each in sent])
+
+    def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
+        pairs = zip(self.receivers, state.memories, strict=True)
+        sent = [receiver.skip(memory, steps) for receiver, memory in pairs]
+        return sent, GateState(state.steps + steps, (), [each.memory for each in sent])
 
     def saved(self, state: GateState) -> dict[str, Any]:
         pairs = zip(self.receivers, state.memories, strict=True)

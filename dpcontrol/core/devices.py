@@ -10,7 +10,7 @@ from .blocks import Block, Collecting, Fault, Tile, TiledBlock, participant_key,
 from .budget import Budget
 from .certificate import Source
 from .checks import Array
-from .contributions.base import Sender
+from .contributions.base import Sender, Sent
 from .evidence import Evidence
 from .gate import Batch, Gate, GateState
 from .noise.bits import RandomBits
@@ -75,6 +75,9 @@ class DevicesGate(Gate):
         pairs = zip(self.devices, batch.blocks, strict=True)
         noisy = [_as_sent(device, block, state.steps, bits) for device, block in pairs]
         return self.aggregation.run(state, batch._replace(blocks=noisy), bits)
+
+    def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
+        return self.aggregation.skip(state, steps)
 
     def saved(self, state: GateState) -> dict[str, Any]:
         return self.aggregation.saved(state)

@@ -1,6 +1,7 @@
 """What leaves the gate: the noisy channel, and the public values that go with it."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,7 +54,7 @@ class Evidence(NamedTuple):
         """The part from `start` up to `stop`, counted from this block's first step."""
         span = slice(start, stop)
         return Evidence(
-            self.channel[:, span],
+            self.channel[..., span],
             self.inputs[:, span],
             self.first + start,
             None if self.gaps is None else self.gaps[:, span],
@@ -67,3 +68,31 @@ class Evidence(NamedTuple):
         """Steps at which nothing is measured: an outage, or the steps of a forecast."""
         steps = inputs.shape[1]
         return cls(np.zeros((rows, steps)), inputs, first, lost=np.ones(steps, bool))
+
+
+def joined(parts: Sequence[Evidence]) -> Evidence:
+    """Consecutive blocks as one. What only some of them have is zero in the others."""
+
+    def in_a_row(arrays: list[Any], axis: int) -> Any:
+        like = next((each for each in arrays if each is not None), None)
+        if like is None:
+            return None
+        blank = np.zeros_like(np.take(like, [0], axis))
+        pairs = zip(arrays, parts, strict=True)
+        filled = [np.repeat(blank, part.steps, axis) if own is None else own for own, part in pairs]
+        return np.concatenate(filled, axis)
+
+    fields: dict[str, Any] = {}
+    for name in set(Evidence._fields) - {"first", "inputs", "filled"}:
+        values = [getattr(part, name) for part in parts]
+        if count := max(len(each) if isinstance(each, tuple) else 0 for each in values):
+            by_query = ([each and each[index] for each in values] for index in range(count))
+            fields[name] = tuple(in_a_row(each, 0) for each in by_query)
+        else:
+            fields[name] = in_a_row(values, -1)
+    if any(part.clock is None for part in parts):
+        fields["clock"] = None
+    # Inputs that were given once for all queries are repeated, if others were given for each.
+    rows = max(len(part.inputs) for part in parts)
+    inputs = [np.tile(part.inputs, (rows // max(len(part.inputs), 1), 1)) for part in parts]
+    return Evidence(inputs=np.hstack(inputs), first=parts[0].first, **fields)

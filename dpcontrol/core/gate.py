@@ -160,6 +160,12 @@ class Gate:
             memories = [each.memory for each in sent]
         return evidence, GateState(first + steps, after, memories)
 
+    def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
+        """Pass steps that have no data, and release nothing of them. The prefilters pause."""
+        pairs = zip(self.sources, state.memories, strict=True)
+        sent = [own.skip(memory, steps, prefilter) for (prefilter, own), memory in pairs]
+        return sent, GateState(state.steps + steps, state.prefilters, [s.memory for s in sent])
+
     def saved(self, state: GateState) -> dict[str, Any]:
         """`state` as JSON values. They are private."""
         prefilters = {

@@ -20,7 +20,7 @@ from .budget import Budget
 from .certificate import Certificate, Source, require_within_horizon
 from .checks import Array, whole
 from .clipping import clipped
-from .contributions.base import Delivery, Sender
+from .contributions.base import Delivery, Sender, Sent
 from .errors import DesignError
 from .evidence import Evidence
 from .gate import ROUNDING_SHARE, Batch, Gate, GateState, with_public
@@ -159,6 +159,10 @@ class SharingGate:
         shares = Evidence(self._whole.split(self._index, values, bits), inputs, first)
         evidence = with_public(shares, [sent], [self._own.signals])
         return evidence, GateState(first + steps, (), [sent.memory])
+
+    def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
+        sent = self._own.skip(state.memories[0], steps, self._whole.sources[self._index].prefilter)
+        return [sent], GateState(state.steps + steps, (), [sent.memory])
 
     def saved(self, state: GateState) -> dict[str, Any]:
         return {"memories": [self._own.saved(state.memories[0])]}

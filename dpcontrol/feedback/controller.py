@@ -70,13 +70,20 @@ class PrivateController(Immutable):
         self._seal(problem, mechanism)
 
     def stream(
-        self, *, rng: Seed = None, missing: Any = "refuse", resume: files.FilePath | None = None
+        self,
+        *,
+        rng: Seed = None,
+        missing: Any = "refuse",
+        resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> ControlStream:
         """Run live: ``step(readings)`` returns the control to apply at that same step.
 
         Each stream spends the budget again. The arguments are as for `Mechanism.stream`.
         """
-        return ControlStream(self._pipeline, RandomBits.from_argument(rng), missing, resume)
+        return ControlStream(
+            self._pipeline, RandomBits.from_argument(rng), missing, resume, journal
+        )
 
     def device(
         self,
@@ -85,19 +92,33 @@ class PrivateController(Immutable):
         rng: Seed = None,
         missing: Any = "refuse",
         resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> Stream:
         """What one participant runs on their own readings; see `Mechanism.device`."""
         self._require_parties()
-        return self.mechanism.device(query, rng=rng, missing=missing, resume=resume)
+        return self.mechanism.device(
+            query, rng=rng, missing=missing, resume=resume, journal=journal
+        )
 
-    def server(self, k: int, *, rng: Seed = None, resume: files.FilePath | None = None) -> Server:
+    def server(
+        self,
+        k: int,
+        *,
+        rng: Seed = None,
+        resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
+    ) -> Server:
         """Server `k`, which sums its shares and adds its own noise; see `Mechanism.server`."""
         if not self.mechanism.servers:
             raise ValueError("this controller has no servers; use private_lqg(..., servers=2)")
-        return self.mechanism.server(k, rng=rng, resume=resume)
+        return self.mechanism.server(k, rng=rng, resume=resume, journal=journal)
 
     def aggregator(
-        self, *, missing: Any = "refuse", resume: files.FilePath | None = None
+        self,
+        *,
+        missing: Any = "refuse",
+        resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> ControlStream:
         """What computes the control from the devices' steps, or from the servers' results.
 
@@ -105,9 +126,9 @@ class PrivateController(Immutable):
         """
         self._require_parties()
         if self.mechanism.servers:
-            return CombiningControlStream(self._pipeline, self.mechanism._wire, resume)
+            return CombiningControlStream(self._pipeline, self.mechanism._wire, resume, journal)
         pipeline = aggregator_pipeline(self._pipeline, self.mechanism._gate)
-        return ControlStream(pipeline, RandomBits(), missing, resume)
+        return ControlStream(pipeline, RandomBits(), missing, resume, journal)
 
     def simulate(
         self,

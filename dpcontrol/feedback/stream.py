@@ -66,6 +66,11 @@ class ControlStream(Stream):
         given = known_signals(law, call.inputs, reference, applied)
         return self._values_of(self._advance(call._replace(inputs=given)))
 
+    def _skipped_inputs(self, inputs: Any, steps: int, stamps: Any) -> Array:
+        law = cast(ControlLaw, self._pipeline.postfilter)
+        require_disturbances(law, inputs)
+        return known_signals(law, super()._skipped_inputs(inputs, steps, stamps), None, None)
+
 
 class CombiningControlStream(ControlStream, CombiningStream):
     """The same, from one result of each server."""

@@ -1,8 +1,11 @@
 """One budget, spent over many releases."""
 
 import contextlib
+import datetime
 import math
 import numbers
+import os
+import secrets
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NoReturn
@@ -10,7 +13,7 @@ from typing import Any, NoReturn
 import control as ct
 
 from ..core.budget import Budget, checked_budget
-from ..core.calibration import laplace
+from ..core.calibration import gaussian, laplace
 from ..core.checks import finite_array, real, whole
 from ..core.composition import (
     budget_within,
@@ -22,13 +25,15 @@ from ..core.composition import (
 from ..core.errors import BudgetExceededError, PrivateRefusalError
 from ..core.noise.bits import RandomBits, Seed
 from ..core.process import ProcessLock
+from ..runtime.disk import FilePath
 from ..runtime.stream import Stream
 from .curve import PrivacyCurve
+from .ledger import Charge, Entry, JournalLedger, Ledger
 from .mechanism import Mechanism
 
 _FORKED = (
     "this accountant is a copy made by a fork, and would spend the same budget twice; "
-    "charge the release in the parent process, with spend"
+    "charge the release in the parent process, or open an accountant with journal= in each"
 )
 
 
@@ -51,6 +56,9 @@ class Accountant(PrivacyCurve):
         The `mu` of an earlier accountant, to go on after a restart.
     spent_epsilon : float
         In place of `spent_mu` if the budget is pure: the earlier accountant's `spent`.
+    journal : str or path-like, optional
+        A file that keeps the charges across restarts, and that several processes may share. It is
+        made if it is not there, and may be a stream's journal too.
 
     Examples
     --------
@@ -66,7 +74,12 @@ class Accountant(PrivacyCurve):
     """
 
     def __init__(
-        self, budget: Budget, *, spent_mu: float = 0.0, spent_epsilon: float = 0.0
+        self,
+        budget: Budget,
+        *,
+        spent_mu: float = 0.0,
+        spent_epsilon: float = 0.0,
+        journal: FilePath | None = None,
     ) -> None:
         self._budget = checked_budget(budget)
         mu, epsilon = _amount("spent_mu", spent_mu), _amount("spent_epsilon", spent_epsilon)
@@ -76,11 +89,36 @@ class Accountant(PrivacyCurve):
                 f"{given} does not say how much of a budget with delta = {budget.delta:g} is left; "
                 f"restart with {self._restart()}"
             )
-        if budget.pure:
-            self._limit, self._spent = pure_limit(budget), epsilon
-        else:
-            self._limit, self._spent = cost_of(Budget(budget.epsilon, budget.delta)), mu**2
+        exact = Budget(budget.epsilon, budget.delta)
+        self._limit = pure_limit(budget) if budget.pure else cost_of(exact)
         self._lock = ProcessLock(BudgetExceededError, _FORKED)
+        self._ledger = Ledger() if journal is None else JournalLedger(journal, budget)
+        if cost := epsilon or mu**2:
+            with self._ledger.opened():
+                if (key := f"earlier {cost}") not in self._ledger.entries:
+                    charge = Charge(
+                        _now(), "earlier releases", self._epsilon_of(cost), budget.delta
+                    )
+                    self._ledger.add(Entry(charge, cost, key))
+
+    @property
+    def charges(self) -> list[Charge]:
+        """What has been charged, oldest first: each a named tuple (time, what, epsilon, delta)."""
+        with self._lock, self._ledger.opened(writing=False):
+            return [entry.charge for entry in self._ledger.entries.values()]
+
+    @property
+    def _spent(self) -> Fraction:
+        """The costs so far: squares of mu, or epsilons if the budget is pure."""
+        if not isinstance(self._ledger, JournalLedger):
+            return self._ledger.total
+        with self._lock, self._ledger.opened(writing=False):
+            return self._ledger.total
+
+    def _epsilon_of(self, cost: Fraction) -> float:
+        if self._budget.pure:
+            return float_above(cost)
+        return gaussian.epsilon_at(self._budget.delta, mu=mu_of(cost))
 
     @property
     def budget(self) -> Budget:  # type: ignore[override]
@@ -94,8 +132,8 @@ class Accountant(PrivacyCurve):
 
     @property
     def _pure_epsilon(self) -> float:
-        total = float_above(self._spent)
-        return min(total, self._budget.epsilon) if self._spent <= self._limit else total
+        total = float_above(spent := self._spent)
+        return min(total, self._budget.epsilon) if spent <= self._limit else total
 
     @property
     def spent(self) -> float:
@@ -138,16 +176,22 @@ class Accountant(PrivacyCurve):
             parts[weight] = part
         return [parts[weight] for weight in weights]
 
-    def spend(self, release: Mechanism | Budget) -> None:
+    def spend(self, release: Mechanism | Budget, *, note: str | None = None) -> None:
         """Charge one release made elsewhere, or raise `BudgetExceededError` and charge nothing.
 
         A `Budget` stands for noise calibrated to it, as in `gaussian_mechanism` and `choose_clip`:
-        Laplace noise if it is pure, and otherwise Gaussian.
+        Laplace noise if it is pure, and otherwise Gaussian. `note` says what it was for.
         """
-        self._charge(release)
+        self._charge(release, note, "spent elsewhere")
 
     def release(
-        self, mechanism: Mechanism, data: Any, *, rng: Seed = None, **options: Any
+        self,
+        mechanism: Mechanism,
+        data: Any,
+        *,
+        rng: Seed = None,
+        note: str | None = None,
+        **options: Any,
     ) -> ct.TimeResponseData:
         """Charge and run ``mechanism.release(data, rng=rng, **options)``.
 
@@ -156,35 +200,45 @@ class Accountant(PrivacyCurve):
         stays charged. So does a call that fails after the noise is drawn.
         """
         bits = RandomBits.from_argument(rng)
-        with self._paying_for(mechanism, bits):
+        with self._paying_for(mechanism, bits, note, "a release"):
             return mechanism.release(data, rng=bits, **options)  # type: ignore[arg-type]
 
-    def stream(self, mechanism: Mechanism, *, rng: Seed = None, **options: Any) -> Stream:
+    def stream(
+        self, mechanism: Mechanism, *, rng: Seed = None, note: str | None = None, **options: Any
+    ) -> Stream:
         """Charge and start ``mechanism.stream``: one release, however long it runs.
 
-        A resumed stream has been paid for, so resume it through the mechanism itself.
+        A stream with a ``journal=`` is charged once, however often it is opened. One that is
+        resumed from a checkpoint has been paid for, so resume it through the mechanism itself.
         """
-        bits = RandomBits.from_argument(rng)
-        with self._paying_for(mechanism, bits):
-            return mechanism.stream(rng=bits, **options)  # type: ignore[arg-type]
+        bits: Any = RandomBits.from_argument(rng)
+        if options.get("journal") is None:
+            with self._paying_for(mechanism, bits, note, "a stream"):
+                return mechanism.stream(rng=bits, **options)
+        # Opening draws no noise, and tells which release this is.
+        stream = _checked(mechanism).stream(rng=bits, **options)
+        name = os.path.basename(options["journal"])
+        self._charge(mechanism, note, f"the stream of {name}", stream._release_key)
+        return stream
 
     def _left(self) -> Fraction:
         """What can still be divided. The crumbs that the parts of a split leave do not count."""
         whole = Fraction(self._budget.epsilon) if self._budget.pure else self._limit
-        return whole - self._spent if whole - self._spent > whole / 10**8 else Fraction(0)
+        left = whole - self._spent
+        return left if left > whole / 10**8 else Fraction(0)
 
     @contextlib.contextmanager
-    def _paying_for(self, mechanism: Mechanism, bits: RandomBits) -> Iterator[None]:
+    def _paying_for(
+        self, mechanism: Mechanism, bits: RandomBits, note: str | None, how: str
+    ) -> Iterator[None]:
         """Charge first, so that nothing can spend the same part meanwhile."""
-        if not isinstance(mechanism, Mechanism):
-            raise TypeError(f"mechanism must be a Mechanism, got {type(mechanism).__name__}")
-        cost = self._charge(mechanism)
+        key = self._charge(_checked(mechanism), note, how)
         try:
             yield
         except Exception as error:
             if not (bits.used or isinstance(error, PrivateRefusalError)):
-                with self._lock:
-                    self._spent -= cost
+                with self._lock, self._ledger.opened():
+                    self._ledger.refund(key)
             raise
 
     def _cost(self, release: Mechanism | Budget) -> Fraction:
@@ -203,18 +257,26 @@ class Accountant(PrivacyCurve):
             return (Fraction(release.sensitivity) / Fraction(release.sigma)) ** 2
         return cost_of(budget)
 
-    def _charge(self, release: Mechanism | Budget) -> Fraction:
-        cost = self._cost(release)
-        with self._lock:
-            if self._spent + cost > self._limit:
-                pure = self._budget.pure
-                price = f"epsilon = {float(cost):.4g}" if pure else f"mu = {mu_of(cost):.4g}"
-                raise BudgetExceededError(
-                    f"this release, with {price}, would overspend: "
-                    f"{self._status()}; design it for what remains, or for a part from split"
-                )
-            self._spent += cost
-        return cost
+    def _charge(
+        self, release: Mechanism | Budget, note: str | None, how: str, key: str | None = None
+    ) -> str:
+        """Returns the charge's key. A `key` that has been charged before costs nothing more."""
+        cost, key = self._cost(release), key or secrets.token_hex(16)
+        budget = release.budget if isinstance(release, Mechanism) else release
+        if note is None and isinstance(release, Mechanism):
+            note = f"{', '.join(release.queries[0].labels)} by {release.name}: {how}"
+        charge = Charge(_now(), how if note is None else str(note), budget.epsilon, budget.delta)
+        with self._lock, self._ledger.opened():
+            if key in self._ledger.entries:
+                return key
+            if self._ledger.total + cost <= self._limit:
+                self._ledger.add(Entry(charge, cost, key))
+                return key
+        price = f"epsilon = {float(cost):.4g}" if self._budget.pure else f"mu = {mu_of(cost):.4g}"
+        raise BudgetExceededError(
+            f"this release, with {price}, would overspend: "
+            f"{self._status()}; design it for what remains, or for a part from split"
+        )
 
     def _status(self) -> str:
         return (
@@ -229,11 +291,21 @@ class Accountant(PrivacyCurve):
     def __reduce__(self) -> NoReturn:
         raise TypeError(
             "a copy of an accountant would spend the same budget twice; "
-            f"to go on after a restart, use {self._restart()}"
+            f"to go on after a restart, give it journal=, or use {self._restart()}"
         )
 
     def __repr__(self) -> str:
         return f"<Accountant: {self._status()}>"
+
+
+def _checked(mechanism: Mechanism) -> Mechanism:
+    if not isinstance(mechanism, Mechanism):
+        raise TypeError(f"mechanism must be a Mechanism, got {type(mechanism).__name__}")
+    return mechanism
+
+
+def _now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
 def _amount(name: str, value: float) -> Fraction:

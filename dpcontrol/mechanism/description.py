@@ -1,5 +1,6 @@
 """What a mechanism says about itself."""
 
+import decimal
 import math
 from collections.abc import Mapping, Sequence
 
@@ -17,17 +18,21 @@ def describe(
     postfilter: Postfilter,
     lower_bound: float | None,
     details: Mapping[str, float | str],
+    longer: Mapping[str, float],
 ) -> str:
+    """`longer` gives the epsilon that is left over spans beyond the query's window."""
     budget = plan.budget
     who = "each participant" if plan.local else "a trusted aggregator"
     if plan.servers:
         who = f"each of {plan.servers} servers, of which one must be honest"
+    left = [f"over {span}, epsilon = {_rounded_up(epsilon)}" for span, epsilon in longer.items()]
     law = ", Laplace" if budget.pure else ""
     lines = {
         "protects": _protected(plan.queries),
         "guarantee": [
             f"epsilon = {budget.epsilon:.4g}, delta = {budget.delta:.4g} for each release"
-            + (f" of up to {plan.horizon} steps" if plan.horizon else "")
+            + (f" of up to {plan.horizon} steps" if plan.horizon else ""),
+            *["; ".join(left)] * bool(left),
         ],
         "noise": [f"sigma = {sigma:.4g}{law}, added by {who}"],
         "error": [
@@ -45,6 +50,12 @@ def describe(
     below = "\n" + " " * 15
     body = (f"\n  {key + ':':<13}{below.join(texts)}" for key, texts in lines.items() if texts[0])
     return f"Mechanism: {name}{''.join(body)}"
+
+
+def _rounded_up(epsilon: float) -> str:
+    """To three digits. What is only rounding in the last places does not count."""
+    digits = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING)
+    return f"{float(digits.create_decimal(f'{epsilon:.6g}')):g}"
 
 
 def _protected(queries: Sequence[Query]) -> list[str]:

@@ -4,6 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from fractions import Fraction
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, cast
@@ -12,7 +13,7 @@ import control as ct
 from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, checked_budget
-from ..core.certificate import checked_horizon
+from ..core.certificate import MOST_STEPS, checked_horizon
 from ..core.checks import flag, real, whole
 from ..core.devices import DevicesGate, senders_of
 from ..core.errors import NotPrivateWarning
@@ -282,14 +283,28 @@ class Mechanism(Immutable, PrivacyCurve):
         )
 
     def stream(
-        self, *, rng: Seed = None, missing: Any = "refuse", resume: files.FilePath | None = None
+        self,
+        *,
+        rng: Seed = None,
+        missing: Any = "refuse",
+        resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> Stream:
         """Start one release that takes its readings a step or a block at a time.
 
-        `rng` and `missing` are as for `release`. `resume` is the path of a `Stream.checkpoint`
-        to continue from.
+        `rng` and `missing` are as for `release`.
+
+        Parameters
+        ----------
+        resume : str or path-like, optional
+            A `Stream.checkpoint` to continue from, or to start a new journal from.
+        journal : str or path-like, optional
+            One SQLite file that keeps the state and all published values, and is made if it is not
+            there. A value is returned only once it is committed, so a job may be killed, repeated
+            or run twice at once. **It holds private data without noise**, so only its owner may
+            read it.
         """
-        return Stream(self._pipeline, RandomBits.from_argument(rng), missing, resume)
+        return Stream(self._pipeline, RandomBits.from_argument(rng), missing, resume, journal)
 
     def device(
         self,
@@ -298,6 +313,7 @@ class Mechanism(Immutable, PrivacyCurve):
         rng: Seed = None,
         missing: Any = "refuse",
         resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> Stream:
         """What one participant runs on their own readings, if no aggregator is trusted.
 
@@ -317,31 +333,42 @@ class Mechanism(Immutable, PrivacyCurve):
                 else device_pipeline(self._pipeline, self._gate, index)
             )
         stream = SharingStream if self.servers else Stream
-        return stream(self._devices[index], RandomBits.from_argument(rng), missing, resume)
+        return stream(self._devices[index], RandomBits.from_argument(rng), missing, resume, journal)
 
-    def server(self, k: int, *, rng: Seed = None, resume: files.FilePath | None = None) -> Server:
+    def server(
+        self,
+        k: int,
+        *,
+        rng: Seed = None,
+        resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
+    ) -> Server:
         """Server `k`, which sums its shares of each step and adds its own noise.
 
-        `rng` is as for `release`, and `resume` is the path of its checkpoint.
+        `rng` is as for `release`, and `resume` and `journal` are as for `stream`.
         """
         if not self.servers:
             raise ValueError(
                 f"{self.name} has no servers; use dpc.design(..., trusted=False, servers=2)"
             )
-        return Server(self._wire, k, RandomBits.from_argument(rng), resume)
+        return Server(self._wire, k, RandomBits.from_argument(rng), resume, journal)
 
     def aggregator(
-        self, *, missing: Any = "refuse", resume: files.FilePath | None = None
+        self,
+        *,
+        missing: Any = "refuse",
+        resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> Stream:
         """What filters the steps of the participants' devices, or a list of the servers' results.
 
-        **It adds no noise**, so never give it raw readings.
+        **It adds no noise**, so never give it raw readings. The arguments are as for `stream`.
         """
         self._require_parties()
         if self.servers:
-            return CombiningStream(self._pipeline, self._wire, resume)
+            return CombiningStream(self._pipeline, self._wire, resume, journal)
         return Stream(
-            aggregator_pipeline(self._pipeline, self._gate), RandomBits(), missing, resume
+            aggregator_pipeline(self._pipeline, self._gate), RandomBits(), missing, resume, journal
         )
 
     def smooth(self, released: Data, *, inputs: Inputs | None = None) -> Response:
@@ -466,9 +493,25 @@ class Mechanism(Immutable, PrivacyCurve):
     def _saved_fields(self) -> dict[str, Any]:
         return design_fields(self._plan) | self._report | {"sigma": self.sigma}
 
+    def _windows_in(self, window: Any) -> Fraction:
+        (hidden, wanted), most = self.queries[0]._window_and(window), self.horizon or MOST_STEPS
+        # The noise of a pure budget is set for no more steps than the horizon.
+        hidden = min(hidden, most) if self.budget.pure else hidden
+        return max(Fraction(min(wanted, most), hidden), Fraction(1))
+
+    def _over_longer_spans(self) -> dict[str, float]:
+        spans = self.queries[0]._longer_spans().items()
+        return {words: self.epsilon_at(self.budget.delta, window=span) for words, span in spans}
+
     def __repr__(self) -> str:
         return describe(
-            self.name, self._plan, self.sigma, self._postfilter, self.lower_bound, self.details
+            self.name,
+            self._plan,
+            self.sigma,
+            self._postfilter,
+            self.lower_bound,
+            self.details,
+            self._over_longer_spans(),
         )
 
     @cached_property

@@ -131,6 +131,17 @@ class Query:
         """
         return ""
 
+    def _window_and(self, longer: Any) -> tuple[int, int]:
+        """The steps that are hidden, and those of a `longer` window."""
+        raise ValueError(
+            "window= is for a SeriesQuery with a window; this query's bound holds over all time, "
+            "so give deviation= for a larger change"
+        )
+
+    def _longer_spans(self) -> dict[str, Any]:
+        """Longer windows for which a description gives the guarantee, by their names."""
+        return {}
+
     def _fields(self) -> dict[str, Any]:
         """The query as JSON values and arrays; docs/file_format.md describes them."""
         raise NotImplementedError

@@ -37,6 +37,14 @@ from .proposals import Filters, checked_scaling, scaling
 
 Group = str | int | float
 LEARNED = "learned"
+_SPANS = {
+    "one hour": "1h",
+    "one day": "1D",
+    "one week": "7D",
+    "30 days": "30D",
+    "one year": "365D",
+    "ten years": "3653D",
+}
 # Where the groups' sizes are public, the weight by which a mean counts them costs nothing. At this
 # many times the range, the count's noise adds next to nothing to the error.
 _FREE_COUNT = 256.0
@@ -314,6 +322,23 @@ class SeriesQuery(Query, Immutable):
             if (self.count / rule.groups if self.count else _USUAL_GROUP) < _FAINT * noise:
                 return scaling(gains * (1 - _TOTAL_SHARE) ** (1 / norm), _TOTAL_SHARE ** (1 / norm))
         return scaling(gains)
+
+    def _window_and(self, longer: Any) -> tuple[int, int]:
+        if self.window is None:
+            return super()._window_and(longer)
+        return self.window, _checked_window(longer, self.dt)[0]
+
+    def _longer_spans(self) -> dict[str, Any]:
+        if self.window is None:
+            return {}
+        # A short dt that came with a window in steps need not be in seconds.
+        if self._span is not None or (self.dt is not True and self.dt >= 60):
+            hidden = self._span or self.window * self.dt
+            names = [name for name, span in _SPANS.items() if seconds_in(name, span) >= 4 * hidden]
+            if len(names) > 1:
+                later = "one year" if "one year" in names[1:] else names[1]
+                return {name: _SPANS[name] for name in (names[0], later)}
+        return {f"{steps} steps": steps for steps in (10 * self.window, 100 * self.window)}
 
     def _fields(self) -> dict[str, Any]:
         return {

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.checks import Array
+from ..core.contributions.base import Sent
 from ..core.contributions.owners import Owners
 from ..core.evidence import Evidence
 from ..core.gate import GateState
@@ -13,12 +14,13 @@ from ..core.noise.bits import RandomBits
 from ..core.presence.places import PLACES, sizes_after
 from ..core.serial import decode, encode
 from ..data.inputs import read_inputs
-from ..data.reader import Position
 from ..data.responses import Response
 from .files import FilePath
 from .parties import public_outputs
 from .pipeline import Pipeline, StreamState
+from .plausible import PossibleSums, without
 from .presence_counts import flows_from
+from .runner import Measured
 from .servers import combine
 from .stream import Stream
 from .wire import Wire
@@ -43,6 +45,14 @@ class Received(NamedTuple):
     @property
     def steps(self) -> int:
         return self.total.shape[1]
+
+    @property
+    def stamps(self) -> None:
+        return None
+
+    def without_first(self, steps: int) -> "Received":
+        later = {name: getattr(self, name)[:, steps:] for name in ("total", "public", "inputs")}
+        return self._replace(first=self.first + steps, **later)
 
 
 class ServerTotals:
@@ -79,6 +89,9 @@ class ServerTotals:
             sizes = np.array([each[-1] for each in map(sizes_after, sizes, evidence.flows)])
         return evidence, GateState(batch.first + batch.steps, (), [sizes])
 
+    def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
+        return [], state._replace(steps=state.steps + steps)
+
     def _presence(self, batch: Received, sizes: Array) -> tuple[Any, Any]:
         """The gaps and the flows that the counts show, each None if there are none."""
         gaps = [np.zeros((each.signals, batch.steps), bool) for each in self._contributions]
@@ -108,12 +121,15 @@ class CombiningStream(Stream):
     Any steps since the last call are lost, and the postfilter predicts through them.
     """
 
-    def __init__(self, whole: Pipeline, wire: Wire, resume: FilePath | None) -> None:
+    def __init__(
+        self, whole: Pipeline, wire: Wire, resume: FilePath | None, journal: FilePath | None
+    ) -> None:
         dropouts = [query._dropouts for query in whole.queries]
         self._wire, self._totals = wire, ServerTotals(wire, imputes=all(dropouts))
         self._warns_of_dropouts = all(dropouts) and dropouts != ["alike"]
+        self._possible = PossibleSums(wire.gate)
         own = whole._replace(queries=(), gate=self._totals, part="aggregator")
-        super().__init__(own, RandomBits(), "refuse", resume)
+        super().__init__(own, RandomBits(), "refuse", resume, journal)
 
     def step(  # type: ignore[override]
         self, sums: Sequence[Any], *, inputs: Any = None, public: Any = None
@@ -134,7 +150,7 @@ class CombiningStream(Stream):
         known = read_inputs(inputs, self._pipeline.input_labels, steps)
         return Received(total, first, senders, single, given, known)
 
-    def _measured(self, state: StreamState, call: Any) -> tuple[Evidence, GateState, Position, str]:
+    def _measured(self, state: StreamState, call: Any) -> Measured:
         if call.first < state.gate.steps:
             raise ValueError(
                 f"sums are of step {call.first}, but the aggregator is at step {state.gate.steps}; "
@@ -143,4 +159,11 @@ class CombiningStream(Stream):
         warning = ""
         if self._warns_of_dropouts and 0 < call.senders < self._wire.participants:
             warning, self._warns_of_dropouts = _DROPPED_OUT, False
-        return *self._totals.run(state.gate, call, self._bits), state.position, warning
+        # Counts of presence lie from none to all of the senders. Nothing is taken from wrong ones.
+        width, total = self._wire.gate.width, call.total.copy()
+        miscounted = (total[width:] > call.senders).any(axis=0)
+        total[width:, miscounted] = 0
+        impossible = miscounted | self._possible.exceeded_by(total, call.senders)
+        evidence, gate = self._totals.run(state.gate, call._replace(total=total), self._runner.bits)
+        evidence, refused = without(evidence, impossible)
+        return Measured(evidence, gate, state.position, refused or warning)

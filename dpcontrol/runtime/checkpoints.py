@@ -1,4 +1,4 @@
-"""A stream's state as a file."""
+"""A stream's state as the JSON values of a checkpoint or a journal."""
 
 from typing import Any
 
@@ -6,23 +6,26 @@ import numpy as np
 
 from ..core.checks import whole
 from ..core.evidence import Evidence
+from ..core.noise.bits import RandomBits
 from ..core.serial import decode, encode
-from . import files
-from .identity import Identity
-from .pipeline import Pipeline, StreamState
+from .files import VERSION
+from .pipeline import StreamState
+from .records import saved_stamps, stamps_from
+from .results import Stamped
+from .runner import Runner
 from .version_2 import gate_fields
 
 _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
-Generator = np.random.Generator | None
 
-
-def state_fields(pipeline: Pipeline, state: StreamState, generator: Generator) -> dict[str, Any]:
-    """A stream's state as JSON values."""
+def state_fields(runner: Runner) -> dict[str, Any]:
+    pipeline, state, stamped = runner.pipeline, runner.state, runner.stamped
+    generator = runner.bits.generator
     return {
-        "design": f"{pipeline.part} {pipeline.identity.digest}",
+        "version": VERSION,
         "steps": state.gate.steps,
         "stamp": state.position,
+        "last_stamps": stamped and [saved_stamps(stamped.stamps), stamped.end],
         "gate": pipeline.gate.saved(state.gate),
         "postfilter": pipeline.postfilter.saved(state.postfilter),
         "pending": encode(state.pending),
@@ -30,50 +33,27 @@ def state_fields(pipeline: Pipeline, state: StreamState, generator: Generator) -
     }
 
 
-def is_of(document: dict[str, Any], part: str, identity: Identity) -> bool:
-    """Whether a file was written by this `part` of this design."""
-    if document.get("design") == f"{part} {identity.digest}":
-        return True
-    former = identity.former_digests() if document["version"] < 3 else ()
-    return document.get("design") in [f"{part} {digest}" for digest in former]
-
-
-def write_checkpoint(
-    path: files.FilePath, pipeline: Pipeline, state: StreamState, generator: Generator
-) -> None:
-    warning = {"warning": "This file holds private data without noise. Guard it like the readings."}
-    content = warning | state_fields(pipeline, state, generator)
-    files.write(path, "checkpoint", content, owner_only=True)
-
-
-def read_checkpoint(
-    path: files.FilePath, pipeline: Pipeline
-) -> tuple[Pipeline, StreamState, Generator]:
-    document = files.read(path, "checkpoint")
-    if not is_of(document, pipeline.part, pipeline.identity):
-        raise ValueError(
-            f"{path} is a checkpoint of another mechanism, or of another party to this one; "
-            "load the saved design that wrote it"
-        )
-    with files.understanding(path):
-        return state_from(document, pipeline)
-
-
-def state_from(
-    fields: dict[str, Any], pipeline: Pipeline
-) -> tuple[Pipeline, StreamState, Generator]:
-    """The pipeline that goes on from `state_fields` of any version, its state and its generator."""
-    steps, pending = whole("steps", fields["steps"], least=0), None
+def restore(runner: Runner, fields: dict[str, Any]) -> None:
+    """Put `runner` in the state that `state_fields` wrote, in any format version."""
+    pipeline, steps = runner.pipeline, whole("steps", fields["steps"], least=0)
+    if fields["version"] > VERSION:
+        raise ValueError("a later release of dpcontrol wrote it; upgrade dpcontrol")
     if fields["version"] < 3:
-        gate = pipeline.gate.resumed(gate_fields(fields, pipeline), steps)
+        gate, pending = pipeline.gate.resumed(gate_fields(fields, pipeline), steps), None
         postfilter, after = pipeline.postfilter.from_version_2(fields, steps)
     else:
         gate = pipeline.gate.resumed(fields["gate"], steps)
         pending = fields["pending"] and decode(Evidence, fields["pending"])
         filtered = steps if pending is None else pending.first
         postfilter, after = pipeline.postfilter.resumed(fields["postfilter"], filtered)
-    state = StreamState(gate, after, fields["stamp"], pending)
-    return pipeline._replace(postfilter=postfilter), state, _generator(fields["generator"])
+    stamps, end = fields.get("last_stamps") or (None, 0)
+    if (generator := _generator(fields["generator"])) is not None:
+        # A seeded run goes on as it would have, and warns unless it has done so.
+        seeded = RandomBits.from_argument if runner.bits.generator is None else RandomBits
+        runner.bits = seeded(generator)
+    runner.pipeline = pipeline._replace(postfilter=postfilter)
+    runner.state = StreamState(gate, after, fields["stamp"], pending)
+    runner.stamped = stamps and Stamped(stamps_from(stamps), end)
 
 
 def _generator(state: dict[str, Any] | None) -> np.random.Generator | None:

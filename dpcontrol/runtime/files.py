@@ -1,28 +1,28 @@
 """Versioned JSON files with a checksum, written atomically. docs/file_format.md has the format."""
 
 import contextlib
-import errno
 import hashlib
 import json
-import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from . import disk
+from .database import HEADER
+from .disk import FilePath
 from .version_1 import as_first_written
 
 VERSION = 3
-FilePath = str | os.PathLike[str]
 
 # Parsing takes several times a file's size in memory. A checkpoint may hold a state for each
 # participant, so it gets more room than a design.
 MAX_BYTES = {"mechanism": 150 * 10**6, "checkpoint": 10**9}
 _PIECE = 2**18  # Characters that are written at once.
-_FOLDERS_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF)
+ENDING = 128  # So many of a file's last bytes hold its checksum, and tell it from any other.
 
 
 class _ArraysAside:
@@ -78,8 +78,19 @@ def digest(content: Any, version: int = 1) -> str:
     return found.hexdigest()
 
 
-def write(path: FilePath, kind: str, content: dict[str, Any], *, owner_only: bool = False) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file or the new one."""
+def write(
+    path: FilePath,
+    kind: str,
+    content: dict[str, Any],
+    *,
+    owner_only: bool = False,
+    may_replace: Callable[[bytes, str], None] = lambda ending, checksum: None,
+) -> None:
+    """Replace `path` in one step, so that a crash leaves the old file or the new one.
+
+    `may_replace` is shown the `ENDING` of what is there, if anything, and the new file's checksum.
+    It raises to refuse.
+    """
     document = {"format": f"dpcontrol.{kind}", "version": VERSION, **content}
     document["sha256"] = digest(document, VERSION)
     document, arrays = _ArraysAside.of(document)
@@ -90,38 +101,43 @@ def write(path: FilePath, kind: str, content: dict[str, Any], *, owner_only: boo
     text = "{\n" + ",\n".join(fields) + "\n}\n"
     _require_size(path, kind, len(text) + sum(map(len, arrays.texts)))
 
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    if target.exists() and not target.is_file():
-        raise OSError(f"cannot write {path}: it is not a regular file")
-    temporary = target.with_name(f".dpcontrol-{secrets.token_hex(8)}.tmp")
-    mode = 0o600 if owner_only else target.stat().st_mode & 0o777 if target.exists() else 0o666
-    try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.writelines(arrays.put_into(text))
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-    _sync_folder(target)
+    def may_write(target: Path) -> bool:
+        start = ending = b""
+        if target.exists():
+            with target.open("rb") as file:
+                start = file.read(len(HEADER))
+                file.seek(max(target.stat().st_size - ENDING, 0))
+                ending = file.read(ENDING)
+        if start == HEADER:
+            raise ValueError(f"{path} is a journal or another database; give another path")
+        may_replace(ending, document["sha256"])
+        return True
+
+    disk.put(path, list(arrays.put_into(text)), owner_only, may_write)
 
 
 def read(path: FilePath, kind: str) -> dict[str, Any]:
     """The fields of a file of any version so far, "version" among them, once its checksum holds."""
+    return parsed(read_bytes(path, kind), path, kind)
+
+
+def read_bytes(path: FilePath, kind: str) -> bytes:
     size = Path(path).stat().st_size
     _require_size(path, kind, size)
     with open(path, "rb") as file:
-        raw = file.read(size or MAX_BYTES["mechanism"])  # A pipe has no size, and may never end.
+        return file.read(size or MAX_BYTES["mechanism"])  # A pipe has no size, and may never end.
+
+
+def parsed(raw: bytes, path: FilePath, kind: str) -> dict[str, Any]:
+    """As `read`, for the bytes of `path`."""
+    if raw.startswith(HEADER):
+        raise ValueError(f"{path} is a journal, not a {kind} file; pass it as journal=")
     try:
         document = json.loads(raw, parse_int=_read_integer)
     except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict):
-        raise ValueError(
-            f"{path} is truncated or is not a JSON file of dpcontrol; restore it from a copy"
-        )
+        raise ValueError(f"{path} is truncated or is not a JSON file of dpcontrol; {_cure(kind)}")
     if document.get("format") != f"dpcontrol.{kind}":
         raise ValueError(f"{path} is not a dpcontrol {kind} file")
     version: Any = document.get("version")
@@ -135,8 +151,15 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
         for form in as_first_written(document) if version == 1 else [document]:
             if version in range(1, VERSION + 1) and digest(form, version) == checksum:
                 return form
-    raise ValueError(
-        f"{path} was edited or damaged: its checksum does not match; restore it from a copy"
+    raise ValueError(f"{path} was edited or damaged: its checksum does not match; {_cure(kind)}")
+
+
+def _cure(kind: str) -> str:
+    if kind != "checkpoint":
+        return "restore it from a copy"
+    return (
+        "do not resume from an older copy, which would publish steps twice, but start a new "
+        "stream at the first step that was never published"
     )
 
 
@@ -156,25 +179,6 @@ def _require_size(path: FilePath, kind: str, size: int) -> None:
             f"{path} is too large: {size / 1e6:.0f} MB, where the limit for a {kind} file is "
             f"{MAX_BYTES[kind] / 1e6:.0f} MB; check that it is the right file, or use fewer states"
         )
-
-
-def _sync_folder(target: Path) -> None:
-    """Until its folder is on disk, a power cut can bring back the file that `target` replaced."""
-    if os.name == "nt":  # Windows cannot open a folder.
-        return
-    try:
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-    except OSError as error:
-        if error.errno not in _FOLDERS_CANNOT_SYNC:
-            raise OSError(
-                error.errno,
-                f"{target} was written but may not survive a power cut, because its folder could "
-                f"not be synced ({error.strerror or error}); write it again, or elsewhere",
-            ) from error
 
 
 def _as_double(text: str) -> float | int:

@@ -10,6 +10,7 @@ from ..core.checks import Array, real_array
 from ..core.contributions.base import Sender
 from ..core.contributions.owners import Owners
 from ..core.devices import DevicesGate, device_gate, senders_of
+from ..core.evidence import Evidence
 from ..core.gate import Gate
 from ..core.sums.prefilters import used_rows
 from ..core.sums.rows import RowRule
@@ -18,6 +19,7 @@ from ..data.arrays import Schema
 from ..data.readings import per_query
 from ..estimation.passing import PassOn
 from .pipeline import Pipeline, channel_labels
+from .plausible import PossibleSums, without
 
 
 def for_one_device(whole: Pipeline, number: int, index: int, sender: Sender) -> Pipeline:
@@ -72,7 +74,15 @@ def aggregator_pipeline(whole: Pipeline, gate: Gate) -> Pipeline:
     def join(sent: Any, public: Any) -> Any:
         return _with_public(sent, public, schemas, receivers, whole.listed)
 
+    possible, devices = PossibleSums(gate), sum(own.size for _, own in gate.sources)
+
+    def screen(evidence: Evidence, fills: Sequence[Any]) -> tuple[Evidence, str]:
+        if any(fill is not None and fill.any() for fill in fills):
+            return evidence, ""  # The value for gaps is the user's own, and may be anything.
+        return without(evidence, possible.exceeded_by(evidence.channel, devices))
+
     return whole._replace(
+        screen=screen,
         schemas=schemas,
         gate=Aggregation(receivers, width, gate.most_steps),
         join=join if any(isinstance(each, OwnersReceiver) for each in receivers) else None,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..core.checks import Array
+from ..core.contributions.base import Sent
 from ..core.evidence import Evidence
 from ..core.gate import GateState
 from ..core.noise.bits import RandomBits
@@ -28,6 +29,8 @@ class Entrance(Protocol):
     def start(self) -> GateState: ...
 
     def run(self, state: GateState, batch: Any, bits: RandomBits) -> tuple[Evidence, GateState]: ...
+
+    def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]: ...
 
     def saved(self, state: GateState) -> dict[str, Any]: ...
 
@@ -56,6 +59,9 @@ class Pipeline(NamedTuple):
         One for each schema, unless the data is what devices or servers sent.
     listed : bool
         Whether the queries came in a list, so that the data does too.
+    screen : callable or None
+        For an aggregator: from evidence and the values for gaps, to the evidence without the sums
+        that are impossible, and a warning.
     rows : int
         Of the channel that the postfilter takes, the public outputs included.
     part : str
@@ -77,6 +83,7 @@ class Pipeline(NamedTuple):
     direct_inputs: tuple[str, ...] = ()
     gaps_are_absences: bool = False
     rows: int = 0
+    screen: Callable[[Evidence, Sequence[Any]], tuple[Evidence, str]] | None = None
     part: str = "whole"
     join: Callable[[Any, Any], Any] | None = None
 

@@ -1,10 +1,10 @@
 """A server that sums shares, and the aggregator's check of what the servers send."""
 
-import contextlib
 import hashlib
 import json
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -18,7 +18,8 @@ from ..core.noise.bits import RandomBits
 from ..core.noise.integers import Words
 from ..core.process import ProcessLock
 from . import files
-from .checkpoints import is_of
+from .checkpoint_files import CheckpointFiles
+from .journal import Journal, Record
 from .server_sum import ServerSum
 from .wire import Wire
 
@@ -43,14 +44,24 @@ class Server:
         index: int,
         bits: RandomBits,
         resume: files.FilePath | None = None,
+        journal: files.FilePath | None = None,
     ) -> None:
         self._index = whole("server", index, least=0)
         if self._index >= wire.servers:
             raise ValueError(f"server must be an index below {wire.servers}, got {index}")
-        self._wire, self._bits, self._part = wire, bits, f"server {self._index}"
-        self._lock = ProcessLock(ValueError, _FORKED)
-        self._path = None if resume is None else Path(resume).resolve()
-        self._steps = self._recorded = 0 if resume is None else self._steps_in(resume)
+        self._wire, self._bits, self._lock = wire, bits, ProcessLock(ValueError, _FORKED)
+        self._files = CheckpointFiles(f"server {self._index}", wire.identity)
+        self._files.guards_progress = True
+        self._path: Path | None = None
+        self._steps = self._origin = 0
+        if resume is not None:
+            document = self._files.read(resume)
+            with files.understanding(resume):
+                self._steps = whole("steps", document["steps"], least=0)
+            self._path = Path(resume).resolve() if journal is None else None
+        self._journal = None if journal is None else Journal(journal, self._files.design)
+        if self._journal is not None:
+            self._steps, self._origin = self._journal.begin({"steps": self._steps}, resume)
         go_live(self)
 
     @property
@@ -73,7 +84,8 @@ class Server:
             Who sent them, if not everyone did. All servers must sum the same participants, in any
             order, so let them agree first. Who sent is public.
         step : int, optional
-            The number of the step that the shares belong to, from 0, to have it checked.
+            The number of the step that the shares belong to, from 0, to have it checked. With
+            a journal, an earlier step gets the result that was stored for it.
 
         Returns
         -------
@@ -84,22 +96,90 @@ class Server:
         senders = self._checked_senders(len(block), ids)
         sums = block.sum(axis=0, dtype=np.uint64)[:-1]
         columns = sums.reshape(self._wire.width, -1)
-        first = self._advance(columns.shape[1], step)
-        noisy = self._wire.add_noise(columns, self._bits).reshape(sums.shape)
-        return ServerSum(noisy, first, self._index, len(block), senders, self._wire.design)
+        summed = ServerSum(columns, 0, self._index, len(block), senders, self._wire.design)
+        with self._lock:
+            if self._journal is None:
+                first = self._first(step, self._steps)
+                self._use_up(first + columns.shape[1])  # Before any noise is drawn.
+                result = replace(
+                    summed, values=self._wire.add_noise(columns, self._bits), step=first
+                )
+            else:
+                result = self._through_journal(self._journal, summed, step)
+        return replace(result, values=result.values.reshape(sums.shape))
 
     def skip(self, steps: int = 1) -> None:
         """Give up the next steps for good, as after an outage, to catch up with the others."""
-        self._advance(whole("steps", steps, least=0), None)
+        steps = whole("steps", steps, least=0)
+        with self._lock:
+            last = self._steps + steps
+            if self._journal is not None:
+                require_within_horizon(last, self._wire.gate.most_steps)
+                with self._journal.transaction():
+                    if (reached := self._journal.state()["steps"]) < last:
+                        self._journal.add(Record(reached, last - reached, None))
+                        self._journal.set_entry("state", {"steps": last})
+            self._use_up(last)
 
     def checkpoint(self, path: files.FilePath) -> None:
         """Keep the count of steps in `path`, for ``mechanism.server(k, resume=path)``.
 
         From now on, and after a resume, each step is written there before it is returned. So a
-        crash can lose a step, but cannot publish one twice. The file holds nothing private.
+        crash can lose a step, but cannot publish one twice. The file holds nothing private. With
+        ``journal=`` no step is lost either, and no checkpoint is needed.
         """
         with self._lock:
-            self._record(Path(path).resolve(), self._steps)
+            if self._journal is not None:
+                raise ValueError("this server has a journal, which keeps its place already")
+            self._files.write(path, {"steps": self._steps}, owner_only=False)
+            self._path = Path(path).resolve()
+
+    def _first(self, step: int | None, reached: int) -> int:
+        """The number of the shares' first step, which must not lie beyond the one `reached`."""
+        given = self._steps if step is None else whole("step", step, least=0)
+        if given > reached or given < (reached if self._journal is None else self._origin):
+            raise ValueError(
+                f"step is {given}, but this server is at step {reached}; "
+                + (
+                    "a step is never summed again, even if its result was lost"
+                    if given < reached
+                    else f"to give up those between, call skip({given - self._steps})"
+                )
+            )
+        return given
+
+    def _use_up(self, steps: int) -> None:
+        require_within_horizon(steps, self._wire.gate.most_steps)
+        if self._path is not None:
+            self._files.write(self._path, {"steps": steps}, owner_only=False)
+        self._steps = steps
+
+    def _through_journal(self, journal: Journal, summed: ServerSum, step: int | None) -> ServerSum:
+        """The stored results of the steps that have one, and new ones for the rest."""
+        with journal.transaction():
+            reached = journal.state()["steps"]
+            first = self._first(step, reached)
+            last = first + summed.values.shape[1]
+            require_within_horizon(last, self._wire.gate.most_steps)
+            parts = []
+            for start, _, content in journal.records(first, min(last, reached)):
+                if content is None:
+                    raise ValueError(f"step {max(start, first)} was skipped, and is never summed")
+                stored = ServerSum.from_bytes(bytes.fromhex(content))
+                values = stored.values[:, max(first - start, 0) : last - start]
+                parts.append(replace(stored, values=values))
+            if last > reached:
+                noisy = self._wire.add_noise(summed.values[:, reached - first :], self._bits)
+                parts.append(replace(summed, values=noisy, step=reached))
+                journal.add(Record(reached, last - reached, bytes(parts[-1]).hex()))
+                journal.set_entry("state", {"steps": last})
+            if len({(part.senders, part.ids) for part in parts}) > 1:
+                raise ValueError(
+                    f"steps {first} to {last - 1} are not all summed over the same participants, "
+                    "as some were summed before; give them in the blocks of that time"
+                )
+        self._steps = last
+        return replace(parts[0], values=np.hstack([part.values for part in parts]), step=first)
 
     def _checked_senders(self, count: int, ids: Iterable[Hashable] | None) -> bytes:
         most = self._wire.participants
@@ -116,52 +196,6 @@ class Server:
                 "the same at every server"
             )
         return _EVERYONE
-
-    def _advance(self, steps: int, expected: int | None) -> int:
-        """Use up the next steps, before any noise is drawn. Returns the number of the first."""
-        with self._lock:
-            first = self._steps
-            if expected is not None and (given := whole("step", expected, least=0)) != first:
-                raise ValueError(
-                    f"step is {given}, but this server is at step {first}; "
-                    + (
-                        "a step is never summed again, even if its result was lost"
-                        if given < first
-                        else f"to give up those between, call skip({given - first})"
-                    )
-                )
-            require_within_horizon(first + steps, self._wire.gate.most_steps)
-            if self._path is not None:
-                self._record(self._path, first + steps)
-            self._steps += steps
-        return first
-
-    def _record(self, path: Path, steps: int) -> None:
-        found = 0
-        with contextlib.suppress(ValueError):  # Any other file is replaced.
-            found = self._steps_in(path) if path.is_file() else 0
-        if found > max(self._recorded, self._steps):
-            raise ValueError(
-                f"{path} shows that another run of this server has reached step {found}, so this "
-                "one would publish steps twice; stop one of them, and start with resume="
-            )
-        self._recorded = max(self._recorded, steps)  # A write that fails may yet have happened.
-        files.write(
-            path,
-            "checkpoint",
-            {"design": f"{self._part} {self._wire.identity.digest}", "steps": steps},
-        )
-        self._path = path
-
-    def _steps_in(self, path: files.FilePath) -> int:
-        document = files.read(path, "checkpoint")
-        if not is_of(document, self._part, self._wire.identity):
-            raise ValueError(
-                f"{path} is not a checkpoint of server {self._index} of this mechanism; "
-                "load the saved design that wrote it, and give each server its own file"
-            )
-        with files.understanding(path):
-            return whole("steps", document["steps"], least=0)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

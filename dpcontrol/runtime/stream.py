@@ -10,30 +10,36 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array
+from ..core.certificate import require_within_horizon
+from ..core.checks import Array, whole
 from ..core.compiler import go_live
 from ..core.errors import ModelWarning
 from ..core.evidence import Evidence
-from ..core.gate import Batch, GateState
+from ..core.gate import Batch
 from ..core.noise.bits import RandomBits
 from ..core.process import ProcessLock
-from ..data.clock import local_seconds
-from ..data.reader import Call, Data, Inputs, Position, Reader
+from ..data.calendars import later_times
+from ..data.inputs import read_inputs
+from ..data.reader import Call, Data, Inputs, Reader
 from ..data.readings import fill_values
 from ..data.responses import Response
-from ..estimation.postfilter import Estimate
-from .checkpoints import read_checkpoint, write_checkpoint
-from .files import FilePath
+from ..data.timepts import read_timepts
+from .checkpoint_files import CheckpointFiles
+from .checkpoints import restore, state_fields
+from .files import FilePath, understanding
+from .journal import Journal
+from .journaled import JournaledRunner
 from .pipeline import Pipeline, StreamState
-from .results import Outcome, Stamped, forecast_of, future_of, release_of
+from .results import Outcome, forecast_of, future_of, release_of
+from .runner import Measured, Runner
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _FORKED = (
     "this stream was copied by a fork, and both copies could publish the same steps; "
     "start or resume the stream in the process that runs it"
 )
-_BRIDGED_AT_ONCE = 2**12
-_STAMPS_KEPT = 400  # Enough to tell their calendar, for the times of a forecast.
+_PRIVATE = "This file holds private data without noise. Guard it like the readings."
+_MOST_SKIPPED = 10**7
 
 
 class Stream:
@@ -50,6 +56,7 @@ class Stream:
         bits: RandomBits,
         missing: Any,
         resume: FilePath | None = None,
+        journal: FilePath | None = None,
         *,
         live: bool = True,
     ) -> None:
@@ -57,10 +64,10 @@ class Stream:
         self._fills = fill_values(missing, pipeline.schemas)
         if pipeline.gaps_are_absences:
             self._fills = fill_values(0, pipeline.schemas)
-        self._pipeline, self._state, self._bits = pipeline, pipeline.start(), bits
+        self._runner = Runner(pipeline, bits)
+        self._files = CheckpointFiles(pipeline.part, pipeline.identity)
         self._lock = ProcessLock(RuntimeError, _FORKED)
         self._last: Outcome | None = None
-        self._stamped: Stamped | None = None
         self._fills_judged: set[int] = set()
         everyone = any(query._needs_everyone for query in pipeline.queries)
         may_lack = self._fills[0] is not None and not everyone
@@ -68,17 +75,32 @@ class Stream:
             pipeline.schemas, pipeline.listed, pipeline.dt, pipeline.input_labels, may_lack
         )
         if resume is not None:
-            self._pipeline, self._state, generator = read_checkpoint(resume, pipeline)
-            if generator is not None:
-                # A seeded run goes on as it would have, and warns again.
-                self._bits = RandomBits.from_argument(generator)
+            document = self._files.read(resume)
+            with understanding(resume):
+                restore(self._runner, document)
+        if journal is not None:
+            opened = Journal(journal, self._files.design)
+            self._runner = JournaledRunner(self._runner, opened, resume)
         if live:
             go_live(self)
 
     @property
     def steps(self) -> int:
         """How many time steps have been released."""
-        return self._state.gate.steps
+        return self._runner.steps
+
+    @property
+    def _pipeline(self) -> Pipeline:
+        return self._runner.pipeline
+
+    @property
+    def _state(self) -> StreamState:
+        return self._runner.state
+
+    @property
+    def _release_key(self) -> str:
+        """What tells a journal's release from all others."""
+        return self._journaled().journal.key
 
     @property
     def std(self) -> Array | None:
@@ -175,15 +197,7 @@ class Stream:
         """
         known = self._reader.step_inputs(inputs)
         with self._lock:
-            state = self._state
-            if state.pending is None:
-                raise RuntimeError(
-                    f"predict completes a step, but correct has not begun step {state.gate.steps}; "
-                    "call correct(readings) first"
-                )
-            evidence = state.pending._replace(inputs=known)
-            after = self._filtered(state._replace(pending=None), evidence)[1]
-            self._state = StreamState(state.gate, after, state.position)
+            self._runner.complete(known)
 
     def release(
         self,
@@ -198,18 +212,76 @@ class Stream:
     ) -> Response:
         """Release the next block, given in any form that `Mechanism.release` takes.
 
-        Time stamps, if the data has them, must follow on from the previous block.
+        Time stamps, if the data has them, must follow on from the previous block. With a journal
+        they may also reach back: steps that were published before get their stored values, whatever
+        the data now says.
         """
         columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
         position = self._state.position
         call = self._reader.release(data, inputs, timepts=timepts, position=position, **columns)
         outcome = self._advance(call)
-        if call.stamps is not None:  # A copy, because the user may rescale the release's own.
-            self._stamped = Stamped(call.stamps[-_STAMPS_KEPT:].copy(), self.steps)
         released = release_of(self._pipeline, outcome, call.stamps)
         if outcome.estimate.alarm:
             warn_of(outcome.estimate.alarm, released)
         return released
+
+    def skip(self, steps: int | ArrayLike = 1, *, inputs: Inputs | None = None) -> None:
+        """Pass steps that have no data, as in an outage. The filter learns nothing from them.
+
+        They are gone for good. In a journal they hold the filter's predictions, with their ``std``.
+
+        Parameters
+        ----------
+        steps : int or array_like
+            How many, or their `timepts`. With a journal, those that are published stay as they are.
+        inputs : array_like, optional
+            The known public inputs at those steps, as (inputs, steps).
+        """
+        pipeline, is_number = self._pipeline, not np.ndim(steps)
+        if not is_number:
+            position = self._state.position
+            end = position.get("end") if isinstance(position, dict) else None
+            bins = read_timepts(steps, pipeline.dt).after(end)
+            count, stamps = len(bins.stamps), bins.stamps
+        elif count := whole("steps", steps, least=0):
+            stamps = bins = None
+            require_within_horizon(self.steps + count, pipeline.gate.most_steps)
+            if count > _MOST_SKIPPED:
+                raise ValueError(f"steps must be at most {_MOST_SKIPPED} in one call, got {count}")
+            if (stamped := self._runner.stamped) is not None and stamped.end <= self.steps:
+                with contextlib.suppress(ValueError):  # One stamp may not tell the calendar.
+                    ahead = self.steps - stamped.end + count
+                    stamps = later_times(stamped.stamps, pipeline.dt, ahead)[-count:]
+        else:
+            return
+
+        def measure(state: StreamState, call: Call) -> Measured:
+            first, position = state.gate.steps, state.position
+            require_within_horizon(first + call.steps, pipeline.gate.most_steps)
+            if not is_number:  # Times that were only inferred must not bind the next block.
+                position = self._reader.follow(position, first, call)
+            sent, gate = pipeline.gate.skip(state.gate, call.steps)
+            flows = tuple(each.flows for each in sent if each.flows is not None) or None
+            lost = Evidence.without_channel(pipeline.rows, call.inputs, first)
+            return Measured(lost._replace(flows=flows), gate, position)
+
+        call = Call([], count, stamps, self._skipped_inputs(inputs, count, stamps), bins=bins)
+        with self._lock:
+            self._last = self._runner.advance(call, measure)
+
+    def history(self) -> Response:
+        """All that the journal has published, as one response that `smooth` and `total` accept."""
+        with self._lock:
+            outcome, stamps = self._journaled().history()
+        return release_of(self._pipeline, outcome, stamps)
+
+    def _journaled(self) -> JournaledRunner:
+        if not isinstance(self._runner, JournaledRunner):
+            raise ValueError("only a stream that was opened with journal= keeps its history")
+        return self._runner
+
+    def _skipped_inputs(self, inputs: Any, steps: int, stamps: Any) -> Array:
+        return read_inputs(inputs, self._pipeline.input_labels, steps, stamps)
 
     def forecast(self, steps: int, *, inputs: Inputs | None = None) -> Response:
         """Predict the next steps from all that the stream has seen. This spends no budget.
@@ -224,7 +296,7 @@ class Stream:
         -------
         TimeResponseData
             With ``std``. Its times go on from the last stamps that `release` was given. Without
-            any, as just after a restart, they count from the stream's first step.
+            any, they count from the stream's first step.
         """
         pipeline, state = self._pipeline, self._state
         if pipeline.part.startswith("device"):
@@ -237,7 +309,7 @@ class Stream:
             )
         if state.pending is not None:
             after = pipeline.postfilter.run(after, state.pending)[1]
-        time, future = future_of(pipeline, self._stamped, state.gate.steps, steps, inputs)
+        time, future = future_of(pipeline, self._runner.stamped, state.gate.steps, steps, inputs)
         return forecast_of(pipeline, after, time, future)
 
     def _read(self, readings: Any, inputs: Any, ids: Any, group: Any, public: Any) -> Any:
@@ -267,62 +339,17 @@ class Stream:
     def _advance(self, call: Any, completes: bool = True) -> Outcome:
         """Pass a call's data through the gate and the postfilter."""
         with self._lock:
-            state = self._state
-            if state.pending is not None:
-                raise RuntimeError(
-                    f"step {state.pending.first} has been released by correct, and its noise is "
-                    "never drawn again; complete it with predict(inputs=...) first"
-                )
-            evidence, gate, position, warning = self._measured(state, call)
-            if len(evidence.inputs):  # A copy, because the user may change their own array later.
-                evidence = evidence._replace(inputs=evidence.inputs.copy())
-            before = state.postfilter
-            if evidence.first > state.gate.steps:
-                before = self._bridged(before, state.gate.steps, evidence.first, evidence)
-            estimate, after = self._filtered(StreamState(gate, before, position), evidence)
-            if warning:  # It names the cause, which the model's own check can only guess.
-                estimate = estimate._replace(alarm=warning)
-            if completes:
-                self._state = StreamState(gate, after, position)
-            else:
-                self._state = StreamState(gate, before, position, evidence)
-            self._last = outcome = Outcome(estimate, evidence, before, after, call.single)
+            self._last = outcome = self._runner.advance(call, self._measured, completes)
         return outcome
 
-    def _measured(
-        self, state: StreamState, call: Call
-    ) -> tuple[Evidence, GateState, Position, str]:
-        """The evidence of a call, the gate's state and the position after it, and any warning."""
+    def _measured(self, state: StreamState, call: Any) -> Measured:
         position = self._reader.follow(state.position, state.gate.steps, call)
-        batch = Batch(call.blocks, self._fills, call.inputs)
-        evidence, gate = self._pipeline.gate.run(state.gate, batch, self._bits)
-        if call.stamps is not None:
-            evidence = evidence._replace(clock=local_seconds(call.stamps))
-        return (
-            evidence,
-            gate,
-            position,
-            self._fill_warning(evidence.filled) if evidence.filled else "",
-        )
-
-    def _filtered(self, state: StreamState, evidence: Evidence) -> tuple[Estimate, Any]:
-        """Run the postfilter. Should it fail, the steps are lost: their noise has been drawn."""
-        try:
-            return self._pipeline.postfilter.run(state.postfilter, evidence)
-        except BaseException:
-            self._state = state
-            with contextlib.suppress(Exception):
-                after = self._bridged(state.postfilter, evidence.first, state.gate.steps, evidence)
-                self._state = state._replace(postfilter=after)
-            raise
-
-    def _bridged(self, state: Any, first: int, last: int, like: Evidence) -> Any:
-        """The postfilter's state after lost steps, at which the inputs are the first of `like`."""
-        for start in range(first, last, _BRIDGED_AT_ONCE):
-            inputs = np.tile(like.inputs[:, :1], min(last - start, _BRIDGED_AT_ONCE))
-            lost = Evidence.without_channel(len(like.channel), inputs, start)
-            state = self._pipeline.postfilter.run(state, lost)[1]
-        return state
+        runner, batch = self._runner, Batch(call.blocks, self._fills, call.inputs)
+        evidence, gate = runner.pipeline.gate.run(state.gate, batch, runner.bits)
+        warning = self._fill_warning(evidence.filled) if evidence.filled else ""
+        if runner.pipeline.screen is not None:
+            evidence, warning = runner.pipeline.screen(evidence, self._fills)
+        return Measured(evidence, gate, position, warning)
 
     def _fill_warning(self, filled: Sequence[int]) -> str:
         """Said once. Where the gaps are is public under ``missing=``."""
@@ -352,10 +379,12 @@ class Stream:
 
         **The file holds private data without noise**, so only its owner may read it. Write it
         before publishing the values it covers, and only ever resume from the newest one: a step
-        published twice with fresh noise spends the budget twice.
+        published twice with fresh noise spends the budget twice. A file that another run has
+        moved on is refused. ``journal=`` does all of this for you.
         """
         with self._lock:
-            write_checkpoint(path, self._pipeline, self._state, self._bits.generator)
+            content = {"warning": _PRIVATE} | state_fields(self._runner)
+            self._files.write(path, content, owner_only=True)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

@@ -66,6 +66,9 @@ class SharingStream(Stream):
     def release(self, data: Any, **arguments: Any) -> Response:
         raise TypeError("shares are no signal; give this device's step() the readings, or a block")
 
+    def history(self) -> Response:
+        raise TypeError("shares are no signal; ask the aggregator for the history")
+
 
 def sharing_pipeline(whole: Pipeline, wire: Wire, number: int) -> Pipeline:
     """What one device runs: clip, prefilter, split into shares and label those."""
@@ -87,9 +90,10 @@ class _Labelling(Postfilter):
         return np.zeros(PLACES)
 
     def run(self, place: Array, evidence: Evidence) -> tuple[Estimate, Array]:
-        servers, width, steps = evidence.channel.shape
-        sent: Any = np.zeros((servers, self._wire.width + 1, steps), np.uint64)
-        sent[:, :width], sent[:, -1] = evidence.channel, self._wire.mark
+        wire = self._wire
+        sent: Any = np.zeros((wire.servers, wire.width + 1, evidence.steps), np.uint64)
+        if evidence.lost is None:  # A skipped step has no shares, so it bears no mark.
+            sent[:, : wire.gate.width], sent[:, -1] = evidence.channel, wire.mark
         if evidence.flows is not None:
             sizes = sizes_after(place, evidence.flows[0])
             sent[:, self._rows], place = moves_of(sizes, evidence.flows[0]), sizes[-1]

@@ -160,8 +160,8 @@ def test_a_step_that_cannot_be_recorded_is_not_published(tmp_path, monkeypatch):
     recording = Server(CHANNEL, 0, bits)
     recording.checkpoint(tmp_path / "server.json")
 
-    def unsynced(*arguments):
-        write(*arguments)
+    def unsynced(*arguments, **options):
+        write(*arguments, **options)
         raise OSError("not synced")
 
     with monkeypatch.context() as patch:

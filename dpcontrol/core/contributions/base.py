@@ -114,6 +114,14 @@ class Contribution(ABC):
     def require_devices_apart(self, prefilter: Matrices, adding_noise: bool) -> None:  # noqa: B027
         """Refuse a prefilter that devices could not run each by itself."""
 
+    def skip(self, memory: Any, steps: int, prefilter: Matrices) -> Sent:
+        """Pass steps at which no one sends anything, and for which nothing is released.
+
+        The prefilter pauses, so to it the steps on either side are neighbours. A rule whose proof
+        counts the distance between steps must refuse that, if the `prefilter` has states.
+        """
+        return Sent(memory)
+
     def start(self) -> Any:
         """The memory before the first step."""
         return None

@@ -17,6 +17,7 @@ from ..serial import decode, encode
 from ..sums.blocks import add_values
 from ..sums.rounding import Intake
 from ..sums.rows import RowRule
+from ..systems import Matrices
 from .base import Delivery, Sent
 from .readings import Readings
 
@@ -88,6 +89,14 @@ class NonlinearOutputs(Readings):
         if fault := self._add(states, everyone, fill, first, intake, totals):
             block.accepted(fault._replace(id=everyone.ids[fault.participant]), first)
         return Sent(Copies(states, ids or memory.ids))
+
+    def skip(self, memory: Any, steps: int, prefilter: Matrices) -> Sent:
+        if memory.states.size:
+            raise ValueError(
+                "a nonlinear system with states cannot skip steps, since its declared gain is for "
+                "an unbroken signal; give it NaN for those steps, and a value in missing="
+            )
+        return Sent(memory)
 
     def _add(
         self,

@@ -54,6 +54,10 @@ class LaggedReadings(Contribution):
         roster, flows = self._sum.add(memory, delivery.block, delivery.first, intake, totals)
         return Sent(roster, flows=flows)
 
+    def skip(self, memory: Roster, steps: int, prefilter: Matrices) -> Sent:
+        roster, flows = self._sum.skip(memory, steps)
+        return Sent(roster, flows=flows)
+
     def alone(self) -> "LaggedReadings":
         return LaggedReadings(self.adjacency, self.lags, 1)
 

@@ -7,13 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks import INFINITE, Block, Fault, Tile, first_fault, participant_key, residuals_of
+from ..blocks import (
+    INFINITE,
+    Block,
+    Fault,
+    Tile,
+    TiledBlock,
+    first_fault,
+    participant_key,
+    residuals_of,
+)
 from ..checks import Array
 from ..clipping import open_range
 from ..compiler import kernels
 from ..serial import decode, encode
 from ..sums.blocks import add_values
-from ..sums.rounding import Intake
+from ..sums.rounding import Intake, plain_intake
 from .places import CONTRIBUTING, PLACES, REMEMBERED, WARMING, sizes_after
 
 _FORGOTTEN = -REMEMBERED - 1  # The age of someone who has been absent for too long to remember.
@@ -81,6 +90,12 @@ class LaggedSum:
             )
         totals[...] = total.totals
         return Roster(total.parts), total.flows
+
+    def skip(self, roster: Roster, steps: int) -> tuple[Roster, Array]:
+        """As `add`, for steps at which everyone is absent."""
+        width = self._shape[0] * (self._shape[1] + 1)
+        unused = plain_intake(width), np.zeros((2, width, steps))
+        return self.add(roster, TiledBlock([], steps), 0, *unused)
 
     def saved(self, roster: Roster) -> Any:
         return encode(roster.known)

@@ -1,0 +1,74 @@
+"""Reading and writing checkpoints without ever undoing what another run has done."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+from . import disk, files
+from .identity import Identity
+
+
+class CheckpointFiles:
+    """The checkpoints of one run of this `part` of a design. It knows what each file last held."""
+
+    def __init__(self, part: str, identity: Identity) -> None:
+        self._part, self._identity = part, identity
+        self._known: dict[Path, list[bytes]] = {}  # Each file must end with one of these in it.
+        self.guards_progress = False  # Whether to spare any file of this design that is further on.
+
+    @property
+    def design(self) -> str:
+        return f"{self._part} {self._identity.digest}"
+
+    def read(self, path: disk.FilePath) -> dict[str, Any]:
+        raw = files.read_bytes(path, "checkpoint")
+        document = files.parsed(raw, path, "checkpoint")
+        if not self._is_ours(document):
+            party = self._part if self._part != "whole" else "a stream"
+            raise ValueError(
+                f"{path} is not a checkpoint of {party} of this design, but of another mechanism "
+                "or party; load the saved design that wrote it, and give each party its own file"
+            )
+        disk.remove_leftover(path)
+        self._known[Path(path).resolve()], self.guards_progress = [raw[-files.ENDING :]], True
+        return document
+
+    def write(self, path: disk.FilePath, content: dict[str, Any], owner_only: bool) -> None:
+        target = Path(path).resolve()
+
+        def may_replace(ending: bytes, checksum: str) -> None:
+            known = self._known.get(target)
+            if ending and not any(each and each in ending for each in known or ()):
+                self._check_stranger(path, content["steps"], has_moved=known is not None)
+            self._known[target] = [ending, checksum.encode()]  # The write may yet fail.
+
+        fields = {"design": self.design} | content
+        files.write(path, "checkpoint", fields, owner_only=owner_only, may_replace=may_replace)
+        del self._known[target][0]
+
+    def _check_stranger(self, path: disk.FilePath, steps: int, has_moved: bool) -> None:
+        """Refuse to replace a file that this run did not write, unless nothing is lost by it."""
+        document: Any = None
+        with contextlib.suppress(ValueError, RecursionError):
+            document = json.loads(files.read_bytes(path, "checkpoint"))
+        if not isinstance(document, dict) or not str(document.get("format")).startswith(
+            "dpcontrol."
+        ):
+            return
+        if document["format"] != "dpcontrol.checkpoint":
+            raise ValueError(f"{path} holds a saved design; give the checkpoint another path")
+        reached = document.get("steps")
+        is_ahead = isinstance(reached, int | float) and reached > steps
+        if has_moved or (self.guards_progress and is_ahead and self._is_ours(document)):
+            raise ValueError(
+                f"{path} was written by another run, which has reached step {reached}, so this one "
+                "would publish steps twice; stop it without publishing its values. A journal lets "
+                "several runs share one release"
+            )
+
+    def _is_ours(self, document: dict[str, Any]) -> bool:
+        if document.get("design") == self.design:
+            return True
+        former = self._identity.former_digests() if document.get("version") in (1, 2) else ()
+        return document.get("design") in [f"{self._part} {digest}" for digest in former]

@@ -1,0 +1,117 @@
+"""Moving a stream on: data through the gate, and evidence through the postfilter."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.checks import Array
+from ..core.evidence import Evidence
+from ..core.gate import GateState
+from ..core.noise.bits import RandomBits
+from ..data.calendars import Times
+from ..data.clock import local_seconds
+from ..data.reader import Position
+from ..estimation.postfilter import Estimate
+from .pipeline import Pipeline, StreamState
+from .results import Outcome, Stamped
+
+_LOST_AT_ONCE = 2**12
+_STAMPS_KEPT = 400  # Enough to tell their calendar, for the times of later steps.
+
+
+class Measured(NamedTuple):
+    """The evidence of a call, the gate's state and the position after it, and any warning."""
+
+    evidence: Evidence
+    gate: GateState
+    position: Position
+    warning: str = ""
+
+
+# From the state and a call's data. The call has `steps`, `stamps`, `inputs` and `single`.
+Measure = Callable[[StreamState, Any], Measured]
+
+
+class Runner:
+    """Holds a stream's `state`, and the latest time stamps that it was given, in `stamped`.
+
+    A call that is refused before noise is drawn changes nothing.
+    """
+
+    def __init__(self, pipeline: Pipeline, bits: RandomBits) -> None:
+        self.pipeline, self.bits, self.state = pipeline, bits, pipeline.start()
+        self.stamped: Stamped | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.state.gate.steps
+
+    def advance(self, call: Any, measure: Measure, completes: bool = True) -> Outcome:
+        """Release the steps of `call`. Unless this `completes` them, `complete` must follow."""
+        state = self.state
+        if state.pending is not None:
+            raise begun_already(state.pending.first)
+        evidence, gate, position, warning = measure(state, call)
+        if call.stamps is not None:
+            evidence = evidence._replace(clock=local_seconds(call.stamps))
+        before = state.postfilter
+        if evidence.first > state.gate.steps:
+            before = self._through_lost(before, state.gate.steps, evidence.first, evidence.inputs)
+        estimate, after = self._filtered(StreamState(gate, before, position), evidence)
+        if warning:  # It names the cause, which the model's own check can only guess.
+            estimate = estimate._replace(alarm=warning)
+        if completes:
+            self.state = StreamState(gate, after, position)
+        else:
+            self.state = StreamState(gate, before, position, evidence)
+        if call.stamps is not None:
+            self.stamped = Stamped(call.stamps[-_STAMPS_KEPT:].copy(), gate.steps)
+        outcome = Outcome(estimate, evidence, before, after, call.single)
+        self._keep(estimate, evidence, call.stamps)
+        return outcome
+
+    def complete(self, inputs: Array) -> None:
+        """Give the step that is pending its known inputs."""
+        gate, before, position, pending = self.state
+        if pending is None:
+            raise RuntimeError(
+                f"predict completes a step, but correct has not begun step {self.steps}; "
+                "call correct(readings) first"
+            )
+        evidence = pending._replace(inputs=inputs)
+        after = self._filtered(StreamState(gate, before, position), evidence)[1]
+        self.state = StreamState(gate, after, position)
+
+    def _filtered(self, state: StreamState, evidence: Evidence) -> tuple[Estimate, Any]:
+        """Run the postfilter. Should it fail, the steps are lost, as their noise has been drawn."""
+        try:
+            return self.pipeline.postfilter.run(state.postfilter, evidence)
+        except BaseException:
+            self.state, first, last = state, evidence.first, state.gate.steps
+            after = self._through_lost(state.postfilter, first, last, evidence.inputs)
+            self.state = state._replace(postfilter=after)
+            raise
+
+    def _through_lost(self, state: Any, first: int, last: int, inputs: Array) -> Any:
+        """The postfilter's state after steps with no channel, at which the first `inputs` hold."""
+        for start in range(first, last, _LOST_AT_ONCE):
+            held = np.repeat(inputs[..., :1], min(last - start, _LOST_AT_ONCE), axis=-1)
+            lost = Evidence.without_channel(self.pipeline.rows, held, start)
+            unknown = np.full((len(self.pipeline.labels), lost.steps), np.nan)
+            estimate = Estimate(unknown, np.full(unknown.shape, np.inf))
+            with contextlib.suppress(Exception):  # The user's model may fail here too.
+                estimate, state = self.pipeline.postfilter.run(state, lost)
+            self._keep(estimate, lost, None)
+        return state
+
+    def _keep(self, estimate: Estimate, evidence: Evidence, stamps: "Times | None") -> None:
+        """Told of every step that is passed, in order."""
+
+
+def begun_already(step: int) -> RuntimeError:
+    return RuntimeError(
+        f"step {step} has been released by correct, and its noise is never drawn again; "
+        "complete it with predict(inputs=...) first"
+    )
