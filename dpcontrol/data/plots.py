@@ -14,9 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..core.checks import Array
+from .bands import Band
 from .calendars import Times, without_zone
-
-BAND_WIDTH = 1.959963984540054  # Standard errors on each side of a 95% band.
 
 # A band this many times wider than the usual one may leave the axes. Larger shows more of the
 # start-up, and squeezes the rest.
@@ -62,7 +61,7 @@ def plot_response(
     response: ct.TimeResponseData,
     time: Times,
     std: Array | None,
-    band: bool,
+    band: Band | None,
     fmt: Sequence[str],
     options: dict[str, Any],
 ) -> ct.ControlPlot:
@@ -74,7 +73,7 @@ def plot_response(
     count = len(response.y)
     is_laid_out = any(options.get(name) is not None for name in _LAYOUT_OPTIONS)
     if count > _MOST_PANELS and not is_laid_out:
-        options, band = {"overlay_signals": True, "legend_loc": False, **options}, False
+        options, band = {"overlay_signals": True, "legend_loc": False, **options}, None
     in_grid = _MOST_STACKED < count <= _MOST_PANELS and not is_laid_out
     if in_grid:
         _start_grid(count, options)
@@ -149,7 +148,7 @@ def _time_axis(axes: Any, stamps: Array, zone: Any) -> tuple[Array, str | None]:
     return (stamps, None) if unit is None else (stamps / _UNITS[unit], f"Time [{unit}]")
 
 
-def _draw(line: Line2D, x: Array, values: Array, std: Array | None, band: bool) -> None:
+def _draw(line: Line2D, x: Array, values: Array, std: Array | None, band: Band | None) -> None:
     axes: Any = line.axes
     line.set_data(x, values)
     if not np.isfinite(values).any():
@@ -159,8 +158,7 @@ def _draw(line: Line2D, x: Array, values: Array, std: Array | None, band: bool) 
     if std is not None and band:
         # Unbounded bands stop far outside the axes, as infinite ones would not be drawn.
         far = 1e3 * (high - low or abs(high) or 1.0)
-        reach = BAND_WIDTH * np.minimum(std, 1e300)
-        lower, upper = (np.clip(values + side * reach, low - far, high + far) for side in (-1, 1))
+        lower, upper = np.clip(band.around(values, std), low - far, high + far)
         limits = axes.dataLim.frozen(), axes.ignore_existing_data_limits
         axes.fill_between(
             *_envelope(x, lower, upper),
@@ -175,17 +173,18 @@ def _draw(line: Line2D, x: Array, values: Array, std: Array | None, band: bool) 
     axes.autoscale_view()
 
 
-def _worth_showing(values: Array, std: Array | None, band: bool) -> tuple[float, float]:
+def _worth_showing(values: Array, std: Array | None, band: Band | None) -> tuple[float, float]:
     """The range of the values and bands, without those that say next to nothing."""
     finite = np.isfinite(values)
     known = finite if std is None else finite & np.isfinite(std)
     if std is None or not known.any():
         return values[finite].min(), values[finite].max()
+    lower, upper = band.around(values, std) if band else (values, values)
+    lower, upper = np.minimum(lower, values)[known], np.maximum(upper, values)[known]
     values, std = values[known], std[known]
     later = np.sort(std[len(std) // 2 :])
     usual = std <= _WIDE * (later[(len(later) - 1) // 2] or std.max())
-    reach = BAND_WIDTH * std[usual] * band
-    low, high = (values[usual] - reach).min(), (values[usual] + reach).max()
+    low, high = lower[usual].min(), upper[usual].max()
     # An uncertain value still counts if it lies outside beyond doubt, as a spike does.
     beyond = values[np.maximum(low - values, values - high) / 3 > std]
     return beyond.min(initial=low), beyond.max(initial=high)

@@ -8,8 +8,9 @@ import control as ct
 import numpy as np
 
 from ..core.checks import Array
+from .bands import Band
 from .calendars import Times
-from .plots import BAND_WIDTH, plot_response
+from .plots import plot_response
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +21,7 @@ class Response(ct.TimeResponseData):
 
     _index: "pd.Index | None" = None
     _std: Array | None = None
+    _band = Band()
     # Of a release: its noisy channel, the postfilter's findings, and its design's identity.
     _evidence: Any = None
     _findings: Any = None
@@ -81,13 +83,16 @@ class Response(ct.TimeResponseData):
         The other arguments are those of `control.time_response_plot`. Values that are far less
         certain than the rest, as at the start, may lie outside the axes.
         """
-        return plot_response(self, self._stamps, self._std, band, fmt, kwargs)
+        return plot_response(
+            self, self._stamps, self._std, self._band if band else None, fmt, kwargs
+        )
 
     def to_pandas(self) -> "pd.DataFrame":
         """A table of ``time`` and the outputs, followed by their errors if those are known.
 
         An output ``z`` has its standard error in ``z_std``, and its 95% band from ``z_lower`` to
-        ``z_upper``. Where an output already has one of these names, ours gains an underscore.
+        ``z_upper``. The band is a little wider for Laplace noise, and keeps to a series' public
+        range. Where an output already has one of these names, ours gains an underscore.
         """
         try:
             import pandas as pd
@@ -98,8 +103,8 @@ class Response(ct.TimeResponseData):
         columns = {_unused("time", outputs): self._stamps, **outputs}
         if self._std is not None:
             for (label, values), std in zip(outputs.items(), self._std, strict=True):
-                reach = BAND_WIDTH * std
-                added = {"std": std, "lower": values - reach, "upper": values + reach}
+                lower, upper = self._band.around(values, std)
+                added = {"std": std, "lower": lower, "upper": upper}
                 for suffix, column in added.items():
                     columns[_unused(f"{label}_{suffix}", columns)] = column
         return pd.DataFrame(columns)
@@ -112,7 +117,6 @@ def response(
     title: str,
     *,
     std: Array | None = None,
-    evidence: object = None,
 ) -> Response:
     """Wrap (outputs, time) values without copying them. `std` may be anything that broadcasts."""
     if outputs.shape != (len(labels), len(time)):
@@ -129,7 +133,7 @@ def response(
         title=title,
         sysname=title,
     )
-    result.y, result._evidence = outputs, evidence
+    result.y = outputs
     if std is not None:
         result._std = std if np.shape(std) == outputs.shape else np.broadcast_to(std, outputs.shape)
     if isinstance(time, np.ndarray):

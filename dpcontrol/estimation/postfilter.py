@@ -1,5 +1,6 @@
 """The interface of all that follows the noise."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -33,10 +34,13 @@ class Postfilter(ABC):
         A named tuple that `core.serial` can write.
     mse : float
         The predicted steady-state error, summed over the outputs.
+    limits : (float, float)
+        The public range of each output.
     """
 
     State: ClassVar[Any] = None
     mse: float
+    limits: tuple[float, float] = (-math.inf, math.inf)
 
     @abstractmethod
     def start(self) -> Any:

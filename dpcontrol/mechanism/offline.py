@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.checks import finite_array
 from ..data.inputs import read_inputs
-from ..data.responses import Response, response
+from ..data.responses import Response
 from ..estimation.findings import Findings
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
@@ -16,7 +16,7 @@ from ..estimation.learned import LearnedPostfilter
 from ..estimation.postfilter import Estimate
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
-from ..runtime.results import Stamped, forecast_of, future_of
+from ..runtime.results import Stamped, forecast_of, future_of, with_bands
 
 
 def smoothed(pipeline: Pipeline, released: Any, inputs: Any) -> Response:
@@ -30,10 +30,7 @@ def smoothed(pipeline: Pipeline, released: Any, inputs: Any) -> Response:
         else:
             findings = findings_of(released, pipeline)
             found = (findings.postfilter or postfilter).smooth(findings.before, findings.evidence)
-    time = _times_of(released, pipeline, found)
-    return response(
-        time, found.values, pipeline.labels, f"{pipeline.title}, smoothed", std=found.std
-    )
+    return with_bands(pipeline, _times_of(released, pipeline, found), found, "smoothed")
 
 
 def forecast(pipeline: Pipeline, released: Any, steps: Any, inputs: Any) -> Response:
@@ -45,10 +42,10 @@ def forecast(pipeline: Pipeline, released: Any, steps: Any, inputs: Any) -> Resp
     later_one, later = without_adapters(postfilter, future.inputs)
     is_fixed = isinstance(fixed, FixedPostfilter) and later_one is fixed
     if is_fixed and fixed.has_only_values(findings.before, evidence):
-        values, std, _ = fixed.forecast_from_values(
+        found = fixed.forecast_from_values(
             evidence._replace(inputs=earlier), future._replace(inputs=later)
         )
-        return response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
+        return with_bands(pipeline, time, found, "forecast")
     return forecast_of(pipeline._replace(postfilter=postfilter), findings.after, time, future)
 
 

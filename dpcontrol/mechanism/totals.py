@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from ..core.checks import Array, whole
 from ..core.evidence import Evidence
-from ..data.responses import Response, response
+from ..data.bands import Band
+from ..data.responses import Response
 from ..estimation.learned import LearnedPostfilter, period_totals
 from ..estimation.postfilter import Estimate
 from ..queries.durations import is_duration, seconds_in, steps_in
 from ..runtime.pipeline import Pipeline
+from ..runtime.results import with_bands
 from .offline import findings_of
 
 _HOUR, _DAY = 3600.0, 86400.0
@@ -30,9 +32,11 @@ def totalled(pipeline: Pipeline, released: Any, period: Any) -> Response:
     evidence = findings_of(released, pipeline).evidence
     starts = _period_starts(period, evidence, pipeline.dt)
     each_step = Estimate(released.y, np.broadcast_to(released._std, released.y.shape))
-    values, std, _ = period_totals(pipeline.postfilter, evidence, each_step, starts)
-    title = f"{pipeline.title}, totals"
-    return response(released._stamps[starts], values, pipeline.labels, title, std=std)
+    found = period_totals(pipeline.postfilter, evidence, each_step, starts)
+    totals = with_bands(pipeline, released._stamps[starts], found, "totals")
+    (width, low, high), steps = totals._band, np.diff(starts, append=evidence.steps)
+    totals._band = Band(width, low * steps, high * steps)
+    return totals
 
 
 def _period_starts(period: Any, evidence: Evidence, dt: float | bool) -> NDArray[np.intp]:

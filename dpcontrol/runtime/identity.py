@@ -38,6 +38,10 @@ class Identity:
     def __init__(self, plan: Plan, extra: dict[str, Any] | None = None) -> None:
         self._plan, self._extra = plan, extra or {}
 
+    @property
+    def has_laplace_noise(self) -> bool:
+        return self._plan.budget.pure
+
     @cached_property
     def digest(self) -> str:
         return self._digest_of([query._identity() for query in self._plan.queries], float)

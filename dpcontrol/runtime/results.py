@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ..core.checks import Array, whole
 from ..core.evidence import Evidence
+from ..data.bands import GAUSSIAN_WIDTH, LAPLACE_WIDTH, Band
 from ..data.calendars import Times, later_times
 from ..data.clock import local_seconds
 from ..data.inputs import read_inputs
@@ -43,12 +44,21 @@ class Stamped(NamedTuple):
     end: int
 
 
+def with_bands(pipeline: Pipeline, time: Times, estimate: Estimate, kind: str = "") -> Response:
+    """`estimate` of this `kind`, such as "forecast", with the bands that suit the design."""
+    title = f"{pipeline.title}, {kind}" if kind else pipeline.title
+    result = response(time, estimate.values, pipeline.labels, title, std=estimate.std)
+    width = LAPLACE_WIDTH if pipeline.identity.has_laplace_noise else GAUSSIAN_WIDTH
+    result._band = Band(width, *pipeline.postfilter.limits)
+    return result
+
+
 def release_of(pipeline: Pipeline, outcome: Outcome, stamps: "Times | None") -> Response:
     """The response that `smooth` and `forecast` accept."""
-    (values, std, _), evidence = outcome[:2]
+    evidence = outcome.evidence
     time = pipeline.times(evidence.first, evidence.steps) if stamps is None else stamps
-    released = response(time, values, pipeline.labels, pipeline.title, std=std, evidence=evidence)
-    released._findings = outcome.findings(pipeline.postfilter)
+    released = with_bands(pipeline, time, outcome.estimate)
+    released._evidence, released._findings = evidence, outcome.findings(pipeline.postfilter)
     released._design = pipeline.identity if pipeline.part in ("whole", "aggregator") else None
     return released
 
@@ -70,7 +80,7 @@ def future_of(
 
 def forecast_of(pipeline: Pipeline, state: Any, time: Times, future: Evidence) -> Response:
     with Progress("forecast"):
-        values, std, _ = pipeline.postfilter.forecast(state, future)
-    ahead = response(time, values, pipeline.labels, f"{pipeline.title}, forecast", std=std)
-    ahead._findings = Findings(pipeline.postfilter, future, std, state, None)
+        found = pipeline.postfilter.forecast(state, future)
+    ahead = with_bands(pipeline, time, found, "forecast")
+    ahead._findings = Findings(pipeline.postfilter, future, found.std, state, None)
     return ahead

@@ -47,7 +47,9 @@ def test_nothing_is_copied_and_std_goes_by_label():
     "clone", [copy.copy, copy.deepcopy, lambda r: pickle.loads(pickle.dumps(r)), lambda r: r()]
 )
 def test_a_copy_keeps_everything(clone):
-    released = clone(wave(evidence={"channel": 3}))
+    original = wave()
+    original._evidence = {"channel": 3}
+    released = clone(original)
     assert released._evidence == {"channel": 3}
     assert list(released.time) == list(HOURS) and released.time[0].tzinfo is not None
     assert released.to_pandas().equals(wave().to_pandas())
