@@ -4,8 +4,10 @@ The real series are read from the folder that DPCONTROL_DATA names, and skipped 
 """
 
 import os
+import tempfile
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ import dpcontrol as dpc
 from dpcontrol.core.evidence import Evidence
 from dpcontrol.estimation.learned import LearnedPostfilter
 
-from .harness import Row, at_least, at_most, best_time
+from .harness import Row, at_least, at_most, best_time, time_ratio
 from .trajectories import recording
 
 LOOSE, TIGHT = dpc.Budget(np.log(3), 0.05), dpc.Budget(1, 1e-5)
@@ -34,10 +36,10 @@ def release(mechanism: dpc.Mechanism, readings: np.ndarray, seed: int) -> Releas
     return Release(*((r.y, np.atleast_2d(r.std)) for r in (released, mechanism.smooth(released))))
 
 
-def in_noise(sigma: float, seasons: list[float]) -> dpc.Mechanism:
+def in_noise(sigma: float, seasons: list[float], clip=None) -> dpc.Mechanism:
     """For a series that is already a total."""
     return dpc.design(
-        dpc.SeriesQuery(1, bound=sigma / TIGHT.noise_multiplier, seasons=seasons), TIGHT
+        dpc.SeriesQuery(1, bound=sigma / TIGHT.noise_multiplier, seasons=seasons, clip=clip), TIGHT
     )
 
 
@@ -77,14 +79,40 @@ def made_up(length: int = 600) -> dict[str, tuple[np.ndarray, list[float]]]:
 
 def _made_up_rows() -> Iterator[Row]:
     for name, (shape, seasons) in made_up().items():
-        results, mechanism = [], in_noise(1, seasons)
-        for size in (0.1, 0.3, 1, 2, 3, 5, 10, 30, 1e3, 1e6):
+        # What is never negative is also tried with that known, which brings in another stage.
+        clips = [None, (0, None)] if shape.min() >= 0 else [None]
+        results, mechanisms = [], [in_noise(1, seasons, clip) for clip in clips]
+        for mechanism, size in product(mechanisms, (0.1, 0.3, 1, 2, 3, 5, 10, 30, 1e3, 1e6)):
             truth = size * shape[None]
             results.append(scores(truth, [release(mechanism, truth, seed) for seed in range(4)]))
         errors, covered = np.moveaxis(np.array(results), 1, 0)
         note = "at size 3: {:.2f} causal, {:.2f} smoothed".format(*errors[4, :, 0])
         yield at_most(f"{name}: worst RMSE over noise alone", errors.max(), 1.05, note)
         yield at_least(f"{name}: worst coverage", covered.min(), 0.9)
+
+
+def rms(errors) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def _sparse_rows() -> Iterator[Row]:
+    query, t = dpc.SeriesQuery(True, bound=120, norm=1, clip=(0, None)), np.arange(1000)
+    mechanism, burst = dpc.design(query, dpc.Budget(1, 0)), 300 * np.exp(-(((t - 600) / 30) ** 2))
+    for name, rate, target in (("0.5", 0.5, 7), ("20", 20, 20), ("a burst", 0.5 + burst, 27)):
+        counts = np.random.default_rng(0).poisson(rate, (40, 1000))
+        errors = [mechanism.release(each, rng=k).outputs - each for k, each in enumerate(counts)]
+        yield at_most(f"sparse counts, {name}: RMSE", rms(errors), target, "noise 170")
+
+
+def _spike_rows() -> Iterator[Row]:
+    calm, mechanism = 2 * np.exp(np.sin(np.arange(1500) * np.pi / 12)), in_noise(1, [24])
+
+    def error(spike: float) -> float:
+        truth = calm + spike * (np.arange(1500) == 500)
+        return rms([(mechanism.release(truth, rng=k).outputs - truth)[520:] for k in range(5)])
+
+    worst = max(error(size) for size in (1e2, 1e4, 1e8)) / error(0)
+    yield at_most("RMSE after one huge spike, over that without", worst, 1.15)
 
 
 def meters(folder: Path) -> np.ndarray:
@@ -112,9 +140,12 @@ def _meter_rows(readings: np.ndarray) -> Iterator[Row]:
     truth = readings.clip(0, 3).sum(axis=0)
     for name, budget, targets in (("ln 3, 0.05", LOOSE, (22.5, 18)), ("1, 1e-5", TIGHT, (37, 30))):
         mechanism = dpc.design(load((0, 3)), budget)
-        errors, covered = scores(truth, [release(mechanism, readings, seed) for seed in range(40)])
-        for kind, error, target in zip(Release._fields, errors[:, 0], targets, strict=True):
-            note = f"noise {mechanism.rmse:.1f}"
+        releases = [release(mechanism, readings, seed) for seed in range(40)]
+        errors, covered = scores(truth, releases)
+        unclipped = scores(readings.sum(axis=0), releases)[0][:, 0]
+        found = zip(Release._fields, errors[:, 0], unclipped, targets, strict=True)
+        for kind, error, real, target in found:
+            note = f"noise {mechanism.rmse:.1f}; against the unclipped total {real:.1f}"
             yield at_most(f"meters at ({name}): {kind} RMSE", error, target, note)
         yield at_least(f"meters at ({name}): coverage", covered.min(), 0.9)
 
@@ -127,6 +158,54 @@ def _meter_rows(readings: np.ndarray) -> Iterator[Row]:
     note = "high ends from {:.1f} to {:.1f}".format(*np.quantile(np.array(clips)[:, 1], [0, 1]))
     error = scores(readings.sum(axis=0), releases)[0][0, 0]
     yield at_most("meters after choose_clip: RMSE against the unclipped total", error, 60, note)
+
+
+def _total_rows(readings: np.ndarray) -> Iterator[Row]:
+    truth = readings.clip(0, 3).sum(axis=0)
+    for name, budget in (("ln 3, 0.05", LOOSE), ("1, 1e-5", TIGHT)):
+        mechanism, found = dpc.design(load((0, 3)), budget), []
+        for seed in range(20):
+            released = mechanism.release(readings, rng=seed)
+            days, wanted = mechanism.total(released, "1D"), truth.reshape(-1, 96).sum(axis=1)
+            summed = released.channel.reshape(-1, 96).sum(axis=1)
+            found.append((days.outputs - wanted, days.std, summed - wanted))
+        errors, std, noise = np.swapaxes(found, 0, 1)
+        work = f"daily totals at ({name})"
+        yield at_most(f"{work}: RMSE over the summed channel's", rms(errors) / rms(noise), 1)
+        yield at_least(f"{work}: coverage", np.mean(np.abs(errors) <= 1.96 * std), 0.9)
+
+
+def _feeder_rows(readings: np.ndarray) -> Iterator[Row]:
+    """The meters in 12 equal groups by size."""
+    group = np.argsort(np.argsort(readings.mean(axis=1))) * 12 // len(readings)
+    truth = np.array([readings[group == k].clip(0, 3).sum(axis=0) for k in range(12)])
+    for kind in ("public", "private"):
+        query = dpc.SeriesQuery(
+            900, clip=(0, 3), window=96, count=537, seasons=[96], groups=range(12), public_groups=kind == "public",
+        )
+        mechanism = dpc.design(query, TIGHT)
+        releases = [mechanism.release(readings, group=group, rng=seed) for seed in range(10)]
+        errors, std = np.swapaxes([(each.y - truth, each.std) for each in releases], 0, 1)
+        ratio, together = rms(std) / rms(errors), errors.sum(axis=1)
+        note = f"RMSE {rms(errors):.1f}, and {rms(together):.1f} for the sum"
+        yield at_most(f"{kind} feeders: factor from std to error", max(ratio, 1 / ratio), 1.5, note)
+        yield at_most(f"{kind} feeders: bias of the sum", abs(together.mean()), 5)
+        if kind == "public":
+            yield at_most("public feeders: RMSE of a group", rms(errors), 9)
+            yield at_most("public feeders: RMSE of the sum", rms(together), 45)
+
+
+def _many_group_rows() -> Iterator[Row]:
+    def opened(groups: int):
+        query = dpc.SeriesQuery(900, clip=(0, 3), window=96, seasons=[96], groups=range(groups))
+        stream, group = dpc.design(query, TIGHT).stream(), list(range(groups))
+        return stream, lambda: stream.step(np.ones(groups), group=group)
+
+    (stream, step), (_, larger) = opened(1000), opened(10_000)
+    yield at_most("a step of 10,000 groups over 1,000", time_ratio(larger, step, 5), 15)
+    with tempfile.TemporaryDirectory() as folder:
+        cost = time_ratio(lambda: stream.checkpoint(Path(folder, "state.json")), step, 5)
+    yield at_most("a checkpoint of 1,000 groups, in steps", cost, 20)
 
 
 def _group_rows(name: str, truth: np.ndarray, sigma: float, seasons: list[float]) -> Iterator[Row]:
@@ -167,6 +246,9 @@ def _seconds(groups: int, steps: int, seasons: list[float]) -> float:
 def run() -> Iterator[Row]:
     warnings.simplefilter("ignore", dpc.NotPrivateWarning)
     yield from _made_up_rows()
+    yield from _sparse_rows()
+    yield from _spike_rows()
+    yield from _many_group_rows()
     year = _seconds(1, 35040, [96, 672])
     yield at_most("a year of quarter-hours, learned and released: seconds", year, 10)
     yield at_most("ten years over one", _seconds(1, 350400, [96, 672]) / year, 12)
@@ -175,6 +257,8 @@ def run() -> Iterator[Row]:
         return
     folder = Path(os.environ["DPCONTROL_DATA"])
     yield from _meter_rows(meters(folder))
+    yield from _total_rows(meters(folder))
+    yield from _feeder_rows(meters(folder))
     yield from _speed_rows(speeds(folder))
     for sigma in (5, 30, 150):
         yield from _group_rows(f"provinces in noise of {sigma}", provinces(folder), sigma, [7])
