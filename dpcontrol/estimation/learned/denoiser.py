@@ -164,7 +164,12 @@ def _scale(borrowed: Borrowed | None) -> Scale | None:
 
 
 def _fused(one: Expectation, other: Expectation) -> Expectation:
-    """Two predictions with independent errors, weighted by precision."""
+    """Two predictions with independent errors, weighted by precision where that clearly differs.
+
+    A small difference between their variances is mostly chance.
+    """
     total = one.variance + other.variance
-    mean = other.variance / total * one.mean + one.variance / total * other.mean
+    tilt = (other.variance - one.variance) / total
+    weight = (1 + tilt * np.abs(tilt)) / 2
+    mean = weight * one.mean + (1 - weight) * other.mean
     return Expectation(mean, one.variance * other.variance / total, (one.white + other.white) / 2)

@@ -19,6 +19,7 @@ from .timeline import Timeline
 GRID = 1.3 ** np.arange(-31.0, 19.0)
 LEAST_SCALE = 0.01  # In deviations of the noise, so that a group can stand out from empty ones.
 TIGHT = 100.0  # An upper limit below so many deviations of the noise says what size to expect.
+HIDDEN_SHAPE = 2.5  # Over the level, the size of a shape that may be too faint for anyone to find.
 SWITCH = 1e-5  # The chance per step that the groups' shares turn from fixed to free, or back.
 TWO_PASSES = 0.75  # The variance of the mean of two passes, in that of one. Both miss the scatter.
 SETTLED = 30  # The steps after which one direction of the smoother is as good as the other.
@@ -81,9 +82,7 @@ class FaintFilter:
 
     def __init__(self, role: str, heavy_tails: bool, highest: float = math.inf) -> None:
         self._chains, self._heavy_tails, logs = CHAINS[role], heavy_tails, np.log(GRID)
-        # A small chance of a high level lifts the mean off a series that is empty. So the estimate
-        # of a lone series is the square of the mean root. Groups are added up, and keep the mean.
-        self._lean = role == "alone"
+        self._is_alone = role == "alone"
         if role == "group":  # Groups tend to be alike, or else most are far below their mean.
             prior = np.exp(-2 * (logs + 0.12) ** 2) + 0.2 * np.exp(-((logs + 1.3) ** 2) / 5)
         else:  # No size is more natural than another, unless a tight limit hints at one.
@@ -175,7 +174,12 @@ class FaintFilter:
         variance = vote * (np.maximum(square - mean * mean, 0) + (1 - vote) * (other - mean) ** 2)
         variance += (1 - vote) * rival.variance
         correction += vote * (other - mean)
-        if self._lean:  # By the variance of the root.
+        if self._is_alone:
+            hidden = (HIDDEN_SHAPE * (seen.values - correction)) ** 2
+            variance = np.maximum(variance, np.minimum(rival.variance, hidden))
+            # A small chance of a high level lifts the mean off a series that is empty. So take the
+            # square of the mean root, which is lower by the root's variance. Groups are added up,
+            # so they keep the mean.
             lean = vote * (mean - root * root + (1 - vote) * (root - np.sqrt(other)) ** 2)
             correction, variance = correction + lean, variance + lean * lean
         return Denoised(correction, variance, rival.surprise, rival.doubt)

@@ -19,6 +19,7 @@ CHANGE = 1e-3  # The chance per step that the pace is drawn anew.
 HANDICAP, HIGHEST = 0.01, 4.0
 HIDDEN = 0.15  # The most scatter that the noise can hide, as a share of its variance.
 RARE, SPIKE_RATE = 1e-4, 0.004  # The least frequency of lone spikes, and how fast it is learned.
+RARER = 1e-5  # That least frequency in Laplace noise, whose own outliers look like spikes.
 SPIKE_WIDTH = 8.0  # Of their Cauchy law, in deviations of the noise.
 TINY = 1e-200
 
@@ -101,7 +102,7 @@ def sift(
     rival; that vote times its means of the true value's root, of the value, and of its square; and
     the likelihood of the observation. Updates `memories` and `scalars`.
     """
-    count = len(grid)
+    count, rare = len(grid), RARER if heavy_tails else RARE
     before, likely, chance = np.empty((len(paces), count)), np.empty(count), np.empty(count)
     roots, weights = np.empty(count), np.empty(len(paces))
     for k in each(count):
@@ -120,12 +121,12 @@ def sift(
                 deviation = math.sqrt(noise)
                 rival = _move(chances, own[RIVAL], leave, prior, paces, before)
                 _likelihoods(value / deviation, scale / deviation, grid, heavy_tails, likely)
-                spike = (own[SPIKES] + RARE) * _spike_density(value / deviation)
+                spike = (own[SPIKES] + rare) * _spike_density(value / deviation)
             for pace in range(len(paces)):
                 # Once an unseen level may have left its point of the grid, the rival knows more,
                 # since it has the seasons and the trend.
                 drift = 2 * paces[pace, CREEP] * own[UNSEEN]
-                weights[pace] = 1 / (1 + drift * drift) if is_lost else 1 - own[SPIKES] - RARE
+                weights[pace] = 1 / (1 + drift * drift) if is_lost else 1 - own[SPIKES] - rare
 
             calm = root = first = second = scatter = 0.0
             for k in each(count):
