@@ -26,6 +26,7 @@ from .evidence import Evidence
 from .gate import ROUNDING_SHARE, Batch, Gate, GateState, with_public
 from .noise.bits import RandomBits
 from .noise.integers import Words, integer_noise
+from .sparse import terms_along
 from .sums.rounding import power_of_two_below
 from .systems import connected
 
@@ -180,9 +181,9 @@ def checked_servers(value: object) -> int:
 
 def _reach(index: int, source: Source) -> tuple[Array, Array]:
     """For each row of a device's output, its largest size and the largest error of its float."""
-    gains, clip = np.abs(source.prefilter.D), source.contribution.sent_range
+    gains, clip = abs(source.prefilter.D), source.contribution.sent_range
     ends = np.full(gains.shape[1], np.inf) if clip is None else np.abs(clip).max(axis=0)
-    ends = np.where(gains.any(axis=0), ends, 0)
+    ends = np.where(terms_along(gains, 0) > 0, ends, 0)
     if not np.isfinite(ends).all():
         raise DesignError(
             source.contribution.unbounded_because
@@ -192,4 +193,4 @@ def _reach(index: int, source: Source) -> tuple[Array, Array]:
     # In any order, a sum of k products errs by about k 2^-53 times the sum of their sizes. Twice
     # that also covers a mean of rows, whose residual is dropped here.
     size = gains @ ends
-    return size, np.count_nonzero(gains, axis=1) * 2.0**-52 * size + _UNDERFLOW
+    return size, terms_along(gains, 1) * 2.0**-52 * size + _UNDERFLOW
