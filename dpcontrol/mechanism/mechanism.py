@@ -21,6 +21,7 @@ from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..core.shares import SharedGate, checked_servers
 from ..core.sparse import dense
 from ..core.systems import MOST_TAPS
+from ..data.dry_run import DryRun
 from ..data.reader import Data, Inputs
 from ..data.responses import Response
 from ..estimation.fixed import FixedPostfilter
@@ -38,6 +39,7 @@ from ..runtime.identity import Identity
 from ..runtime.iosystem import simulation_block
 from ..runtime.parties import aggregator_pipeline, device_pipeline
 from ..runtime.pipeline import Pipeline, channel_labels
+from ..runtime.rehearsal import rehearse
 from ..runtime.servers import Server
 from ..runtime.stream import Stream
 from ..runtime.wire import SharingStream, Wire, sharing_pipeline
@@ -266,8 +268,8 @@ class Mechanism(Immutable, PrivacyCurve):
             The columns of a long table; `value` is a list for several signals.
         timepts : array_like, optional
             The public steps to publish. A table's rows may then come at any time, and each
-            participant's rows from one step's start to the next are averaged. A `SeriesQuery` with
-            ``count=None`` needs this for a table.
+            participant's rows from one step's start to the next are averaged, or added under
+            ``combine="sum"``. A `SeriesQuery` with ``count=None`` needs this for a table.
         group : column name, list or mapping, optional
             For a `SeriesQuery` with groups: the column that names them, or each participant's.
 
@@ -281,6 +283,33 @@ class Mechanism(Immutable, PrivacyCurve):
         return stream.release(
             data, inputs=inputs, id=id, time=time, value=value, timepts=timepts, group=group
         )
+
+    def check(
+        self,
+        data: Data,
+        *,
+        rng: Seed = None,
+        inputs: Inputs | None = None,
+        missing: Any = "refuse",
+        id: Hashable = None,
+        time: Hashable = None,
+        value: Hashable | Sequence[Hashable] = None,
+        timepts: ArrayLike | None = None,
+        group: Any = None,
+    ) -> DryRun | list[DryRun]:
+        """Count the rows that `release` would use, drop and clip. This publishes nothing.
+
+        The arguments are those of `release`, though `rng` has no effect. **The result is not
+        private**, and no budget pays for it: it is for the eyes of an operator who may see the raw
+        data. It quotes no reading.
+
+        Returns
+        -------
+        DryRun
+            Print it. For several queries, a list with one for each.
+        """
+        columns = {"id": id, "time": time, "value": value, "timepts": timepts, "group": group}
+        return rehearse(self._pipeline, data, inputs, missing, **columns)
 
     def stream(
         self,

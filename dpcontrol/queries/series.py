@@ -81,6 +81,10 @@ class SeriesQuery(Query, Immutable):
         means one series for each output.
     statistic : {"sum", "mean", "count"}
         What is published.
+    combine : {"mean", "sum"}
+        How one participant's rows within a step of ``timepts`` become a reading. "mean" is for
+        levels, such as power or speed, and clips each row. "sum" is for amounts, such as energy,
+        and `clip` then bounds the step's sum. A `bound` with "sum" needs ``norm=1``.
     count : int, optional
         A fixed, public number of participants. With None there may be any number, and whether one
         is there is hidden too.
@@ -123,6 +127,7 @@ class SeriesQuery(Query, Immutable):
         bound: float | None = None,
         norm: float = 2,
         statistic: Literal["sum", "mean", "count"] = "sum",
+        combine: Literal["mean", "sum"] = "mean",
         count: int | None = None,
         seasons: Iterable[float | Duration] = (),
         groups: Iterable[Group] | None = None,
@@ -132,6 +137,9 @@ class SeriesQuery(Query, Immutable):
     ) -> None:
         if not (isinstance(statistic, str) and statistic in ("sum", "mean", "count")):
             raise ValueError(f"statistic must be 'sum', 'mean' or 'count', got {statistic!r}")
+        if not (isinstance(combine, str) and combine in ("mean", "sum")):
+            raise ValueError(f"combine must be 'mean' or 'sum', got {combine!r}")
+        self.combine = combine
         self.dt, self.statistic, self.norm = _checked_dt(dt), statistic, real("norm", norm)
         self.seasons = _checked_seasons(seasons, self.dt)
         self.groups = None if groups is None else _checked_groups(groups)
@@ -164,6 +172,11 @@ class SeriesQuery(Query, Immutable):
             raise ValueError(
                 "bound is only for a sum without groups, or with public_groups=True; for a mean, a "
                 "count or groups that are private, give window= and clip= in its place"
+            )
+        if self.combine == "sum" and self.norm != 1:
+            raise ValueError(
+                "combine='sum' cannot go with a bound in the l2 norm, because adding rows can "
+                "make such a change longer; give norm=1, or window= and clip= in place of bound"
             )
         groups = len(self.labels)
         self._protect(checked_adjacency(bound, self.norm, np.eye(1), clip), self.count or groups)
@@ -247,13 +260,13 @@ class SeriesQuery(Query, Immutable):
 
     def _window_rule(self, window: int) -> Window:
         kind = GroupedWindow if self.public_groups else Window
-        return kind(self.rule, window, self.most, hidden=self.count is None)
+        return kind(self.rule, window, self.most, self.count is None, self.combine)
 
     def _contribution(self, plan: Plan) -> Contribution:
         if self.window is None and self.public_groups:
-            return GroupedReadings(self.adjacency, self.width, self.most)
+            return GroupedReadings(self.adjacency, self.width, self.most, self.combine)
         if self.window is None:
-            return Readings(self.adjacency, self.most)
+            return Readings(self.adjacency, self.most, self.combine)
         return self._window_rule(self.window)
 
     def _gate(self, plan: Plan) -> Gate:
@@ -349,6 +362,7 @@ class SeriesQuery(Query, Immutable):
             "bound": self.bound,
             "norm": self.norm,
             "statistic": self.statistic,
+            "combine": self.combine,
             "count": self.count,
             "seasons": list(self.seasons),
             "groups": self.groups and list(self.groups),
@@ -372,6 +386,7 @@ class SeriesQuery(Query, Immutable):
 
     def _identity(self) -> dict[str, Any]:
         unused = ["span"] + ["public_groups"] * (not self.public_groups)
+        unused += ["combine"] * (self.combine == "mean")
         return {name: value for name, value in self._fields().items() if name not in unused}
 
     def _former_identity(self) -> dict[str, Any] | None:
@@ -386,7 +401,8 @@ class SeriesQuery(Query, Immutable):
         hidden = ["whether they are there"] * (self.count is None)
         hidden += ["their group"] * self._hides_moves
         if self.clip is not None:
-            hidden.append(f"their readings, which are clipped to {self.clip}")
+            summed = "added up within a step and " if self.combine == "sum" else ""
+            hidden.append(f"their readings, which are {summed}clipped to {self.clip}")
         span = counted(self.window, "step")
         if self._span is not None:
             span = f"{in_words(self._span)} ({span})"

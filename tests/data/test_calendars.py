@@ -150,7 +150,7 @@ def test_no_stay_touches_more_steps_than_the_window(jitter, block, hours, dated)
         except ValueError as refusal:
             assert any(jitter) and "exactly dt apart" in str(refusal)
             break
-        if len((tile := call.blocks[0].reduce(Collecting()))):
+        if len(tile := call.blocks[0].reduce(Collecting())):
             touched[tile[0].ids] += np.isfinite(tile[0].values[:, 0]).sum(axis=1)
     assert touched.max() <= hours + 1
 

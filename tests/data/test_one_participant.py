@@ -95,8 +95,7 @@ TYPED = {
 
 @cache
 def mechanism(dt, combine):
-    options = {"combine": combine} if combine != "mean" else {}
-    query = dpc.SeriesQuery(dt, clip=(0, 3), window=STEPS, groups=GROUPS, **options)
+    query = dpc.SeriesQuery(dt, clip=(0, 3), window=STEPS, groups=GROUPS, combine=combine)
     return dpc.design(query, dpc.Budget(1, 1e-5))
 
 
@@ -161,9 +160,10 @@ ARRAYS = {
     "lists": lambda rows, ids: [list(row) for row in rows],
     "objects": lambda rows, ids: np.stack([column(row, object).to_numpy() for row in rows]),
     "Dask": lambda rows, ids: da.from_array(np.array(rows, float), (10, 2)),
-    "xarray": lambda rows, ids: xr.DataArray(np.array(rows, float).T, {"meter": ids}, ("time", "meter")),
+    "xarray": lambda rows, ids: xr.DataArray(np.array(rows, float), {"id": ids}, ("id", "time")).T,
     "responses": lambda rows, ids: [
-        ct.TimeResponseData(np.arange(STEPS), np.array(row, float), issiso=True) for row in rows
+        ct.TimeResponseData(np.arange(STEPS), np.array(row, float), issiso=True)
+        for row in rows
     ],
 }  # fmt: skip
 BY_ROW = {
@@ -223,7 +223,7 @@ def step(draw, form):
     return design, release
 
 
-COMBINE = st.sampled_from(["mean"])
+COMBINE = st.sampled_from(["mean", "sum"])
 FORMS = [
     *((long_table, library) for library in PANDAS | TYPED),
     *((wide_table, library) for library in ("pandas", "filtered", "Dask", "polars", "pyarrow")),

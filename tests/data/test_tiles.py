@@ -9,7 +9,6 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from dpcontrol.data.tracks import TILE_READINGS, fold_tracks, participant_key
 
 from dpcontrol.core.blocks import Fault, participant_key
 from dpcontrol.data.arrays import Schema
