@@ -1,7 +1,9 @@
 import ast
 import importlib.util
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import dpcontrol as dpc
@@ -38,26 +40,24 @@ def test_heavy_packages_load_only_when_needed():
     assert result.stdout == "[]\n", result.stderr
 
 
-def test_the_manual_lists_the_files_that_the_guarantee_rests_on():
-    """They are what the assembly, the parties and `choose_clip` reach in data/ and runtime/."""
-    graph = {}
-    for parts, name in imports():
-        graph.setdefault("/".join(parts[1:]), set()).add("/".join(name.split(".")[1:]))
-    graph["runtime/fronts/presence"].add("runtime/fronts/kernels")  # Loaded by its name.
-    reached = set()
-    waiting = {"mechanism/assembly", "runtime/servers", "runtime/stream", "runtime/census"}
-    while waiting:
-        reached.add(module := waiting.pop())
-        waiting |= {
-            name for name in graph.get(module, ()) if name.startswith(("data/", "runtime/"))
-        } - reached
+def modules():
+    paths = (path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
+    return {path.relative_to(PACKAGE).with_suffix("").as_posix() for path in paths}
 
+
+def test_the_manual_says_of_every_file_whether_the_guarantee_rests_on_it():
+    """A file's own entry counts before that of its folder."""
     page = (PACKAGE.parent / "docs" / "proof.md").read_text()
-    rows = [line.split("|") for line in page.split("|---|---|---|\n")[1].splitlines()]
-    listed = {
-        f"{part}/{name}"
-        for row in rows
-        for part, cell in zip(("data", "runtime"), row[2:4], strict=True)
-        for name in cell.replace("`", "").split()
-    }
-    assert listed == reached - {"mechanism/assembly"}
+    tables = page[page.index("### The files of claim 1") :].splitlines()
+    cells = [line.split("|")[2] for line in tables if line.startswith("| ")]
+    listed = [name for cell in cells for name in re.findall("`([^`]+)`", cell)]
+    assert len(set(listed)) == len(listed)
+    folders = tuple(name for name in listed if name.endswith("/"))
+    assert {name for name in modules() if not name.startswith(folders)} <= set(listed)
+    assert set(listed) - set(folders) <= modules()
+
+
+def test_no_class_name_is_used_twice():
+    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
