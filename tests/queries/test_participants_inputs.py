@@ -82,3 +82,17 @@ def test_other_shapes_are_refused_with_the_way_out():
         dpc.design(houses(4, presence="varying"), BUDGET).release(readings, inputs=own_inputs(4))
     with pytest.raises(ValueError, match="inputs holds None"):
         dpc.design([houses(4)] * 2, BUDGET).release([readings] * 2, inputs=[own_inputs(4), None])
+
+
+def test_a_journal_keeps_common_and_own_inputs_in_one_history(tmp_path):
+    queries = [houses(3), houses(2, 0.5, operating_point=ct.OperatingPoint(20, [1, 2], 21))]
+    mechanism, inputs = dpc.two_stage(queries, BUDGET), own_inputs(5)
+    inputs[..., :10] = 1
+    readings, truth = dpc.simulate(queries, STEPS, inputs=inputs, rng=0)
+    stream = mechanism.stream(journal=tmp_path / "journal", rng=1)
+    stream.step([each[:, :10] for each in readings], inputs=np.ones((2, 10)))
+    stream.skip(5, inputs=inputs[..., 10:15])
+    stream.step([each[:, 15:] for each in readings], inputs=inputs[..., 15:])
+    for found in stream.history(), mechanism.smooth(stream.history()):
+        assert (np.abs(found.outputs - truth.outputs) < 4 * found.std).all()
+        assert found.std.max() < 0.05 * truth.outputs.std()

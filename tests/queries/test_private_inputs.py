@@ -200,3 +200,17 @@ def test_a_private_state_that_drives_a_measured_one_is_pointed_out():
             quiet = dpc.StateQuery(room, "air", bound=6, private=private)
             assert "private_inputs" not in str(quiet)
         dpc.StateQuery(CAR, "speed", bound=100, private=["position"])
+
+
+def test_an_inverted_plant_cannot_pause_and_the_stream_goes_on(tmp_path):
+    query = rooms(CAR, "speed", count=2, exact_readings=True)
+    dpc.design(query, BUDGET, trusted=False).save(tmp_path / "design.json")
+    mechanism = dpc.load(tmp_path / "design.json")
+    for stream in mechanism.stream(journal=tmp_path / "journal"), mechanism.device():
+        with pytest.raises(ValueError, match="no step can be skipped"):
+            stream.skip(3)
+        assert stream.steps == 0
+    readings, truth = dpc.simulate(query, 50, rng=0)
+    sent = np.array([mechanism.device(rng=k).step(own[None]) for k, own in enumerate(readings)])
+    aggregator = mechanism.aggregator()
+    assert (np.abs(aggregator.step(sent) - truth.outputs) < 4 * aggregator.std).all()
