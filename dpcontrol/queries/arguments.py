@@ -94,7 +94,7 @@ def checked_L(L: Any, states: Sequence[str]) -> tuple[Array, list[str] | None]:
     """L as a matrix, and the names of its rows if it was given as the names of `states`."""
     if not states:
         raise ValueError("sys has no states to estimate; for a static filter use dpc.FilterQuery")
-    names = [L] if isinstance(L, str) else L
+    names = [L] if isinstance(L, str) else L.tolist() if isinstance(L, np.ndarray) else L
     if isinstance(names, list | tuple) and names and all(isinstance(each, str) for each in names):
         rows = np.eye(len(states))[positions_of("L", names, states)]
         return frozen(rows), [name.replace(".", "_") for name in names]

@@ -1,6 +1,5 @@
 """An estimate of the participants' summed states, from a model."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -25,11 +24,11 @@ from ..linear.algebra import series
 from ..linear.conversion import as_state_space
 from ..linear.covariances import checked_covariance, checked_QN_RN
 from ..linear.fills import is_wild, wandering
-from ..linear.frozen import FrozenStateSpace, labels_of, system_fields, system_from
+from ..linear.frozen import FrozenStateSpace, labels_of, system_from
 from ..linear.increments import increment_filter
 from ..linear.kalman import steady_kalman
 from ..linear.models import with_shared_scaled
-from . import state_parts, state_protection
+from . import state_fields, state_parts, state_protection
 from .arguments import (
     Names,
     check_models,
@@ -40,27 +39,10 @@ from .arguments import (
     checked_owners,
     one_of,
 )
-from .base import MAX_COUNT, Clip, Plan, Query, checked_labels, checked_state, common_arguments
+from .base import MAX_COUNT, Clip, Plan, Query, checked_labels, checked_state
 from .operating_point import checked_offsets
 from .proposals import Filters, checked_filters
 from .state_models import TrackedModel, participant_of
-
-# The keywords that a design has saved since version 1, besides those that all queries have.
-_SAVED = ("private", "initial_state", "initial_covariance", "known_inputs", "labels")
-# Those that were added later, with the values that a file without them means.
-_ADDED: dict[str, Any] = {
-    "exact_readings": True,
-    "presence": "fixed",
-    "statistic": "sum",
-    "shared_inputs": (),
-    "owners": None,
-    "max_count": MAX_COUNT,
-    "adapt": False,
-    "QN": None,
-    "RN": None,
-    "operating_point": None,
-    "private_inputs": None,
-}
 
 
 class StateQuery(Query, FrozenStateSpace):
@@ -193,7 +175,7 @@ class StateQuery(Query, FrozenStateSpace):
         self._gaps_are_absences = self.presence == "varying"
         common = {"bound": self.bound, "count": self.count, "clip": self.clip}
         system = FrozenStateSpace(self.matrices, self.dt, **labels_of(self))
-        self._seal(system, self.L, **common, **self._keywords())
+        self._seal(system, self.L, **common, **state_fields.keywords_of(self))
         # A copy, or a design from a file, comes with such a frozen system and has warned before.
         if self._protected.warning and type(sys) is not FrozenStateSpace:
             warnings.warn(self._protected.warning, stacklevel=2)
@@ -219,7 +201,7 @@ class StateQuery(Query, FrozenStateSpace):
             self.private_inputs = inputs = state_protection.checked_private_inputs(
                 private_inputs, self.input_labels, self.known_inputs, self.shared_inputs
             )
-            exact = self.exact_readings and self.presence == "fixed"
+            exact = self.exact_readings and self.presence == "fixed" and clip is None
             protection = state_protection.of_inputs(self, inputs, bound, clip, exact)
         else:
             protection = state_protection.of_readings(self, bound, clip, self.exact_readings)
@@ -340,36 +322,15 @@ class StateQuery(Query, FrozenStateSpace):
             return ""  # The postfilter is told who was there.
         return "apart" if wandering(self.participant.model).any() else "alike"
 
-    def _keywords(self) -> dict[str, Any]:
-        """The constructor's keywords for this query, but for those that all queries have."""
-        keywords = {name: getattr(self, name) for name in (*_SAVED, *_ADDED)}
-        return keywords | ({"initial_state": None} if self.plant.unknown_start else {})
-
     def _fields(self) -> dict[str, Any]:
-        own = self._keywords() | {"operating_point": self._offsets and self._offsets._asdict()}
-        return self._common_fields(self.adjacency) | system_fields(self) | {"L": self.L} | own
+        return state_fields.fields_of(self)
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any], version: int) -> "StateQuery":
-        own = {name: fields[name] for name in _SAVED}
-        own |= {name: fields.get(name, former) for name, former in _ADDED.items()}
-        if own["operating_point"] is not None:
-            own["operating_point"] = ct.OperatingPoint(**own["operating_point"])
-        return cls(system_from(fields), fields["L"], **own, **common_arguments(fields))
+        return cls(system_from(fields), fields["L"], **state_fields.keywords_from(fields))
 
     def _identity(self) -> dict[str, Any]:
-        """Whether the start is known does not count, as a checkpoint holds the filter's state."""
-        exact = dataclasses.replace(self.adjacency, exact=True).deviation
-        as_if_exact = np.array_equal(exact, self.adjacency.deviation)
-        fields = self._fields() | {
-            "exact_readings": bool(self._exact_plant) if self.private_inputs else as_if_exact,
-            "initial_state": self.initial_state,
-        }
-        return {
-            name: value
-            for name, value in fields.items()
-            if name not in _ADDED or isinstance(value, np.ndarray) or value != _ADDED[name]
-        }
+        return state_fields.identity_of(self)
 
     def _subject(self) -> str:
         who, bounds = "any one participant" * (self.presence == "varying"), ""

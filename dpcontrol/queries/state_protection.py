@@ -11,7 +11,8 @@ from ..core.adjacency import Adjacency, checked_adjacency, input_adjacency
 from ..core.checks import positive
 from ..core.contributions.owners import Part
 from ..core.errors import DesignError
-from ..core.systems import Matrices, from_inputs, reached
+from ..core.gains.response import MOST_STATES
+from ..core.systems import Matrices, connected, from_inputs, reached
 from ..linear.algebra import state_scales
 from ..linear.labels import positions_of
 from .arguments import owners_bounds
@@ -123,6 +124,12 @@ def of_inputs(
 ) -> Protection:
     """These `inputs` change, and the plant carries that on to the readings."""
     plant = from_inputs(Matrices(sys.A, sys.B, sys.C, sys.D), inputs)
+    if (states := len(connected(plant).A)) > MOST_STATES:
+        raise DesignError(
+            f"private_inputs reach the readings through {states} states of sys, and a gain can be "
+            f"proved for at most {MOST_STATES}; reduce the model, or leave private_inputs out to "
+            "protect the readings"
+        )
     adjacency = input_adjacency(plant, bound, clip, exact)
     subject = _named("input", inputs, sys.input_labels)
     if adjacency.gain == 0:
