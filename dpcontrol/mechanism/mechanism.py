@@ -258,7 +258,8 @@ class Mechanism(Immutable, PrivacyCurve):
             Makes the noise repeatable, and so not private; this raises `NotPrivateWarning`.
             By default the noise is cryptographically secure.
         inputs : array_like, optional
-            The known public inputs, as (inputs, time).
+            The known public inputs, as (inputs, time), or as (participants, inputs, time) if they
+            differ. A list of queries may have a list of these. **They are not protected.**
         missing : "refuse", float or one float for each signal
             A public value to use for each missing reading. **Where the gaps are is then treated
             as public**: adjacent data have the same gaps. With `owners`, any value makes a gap a
