@@ -73,10 +73,10 @@ class ControlLaw(Postfilter):
         origin, self._controls = problem.origin, len(problem.controls)
         self._disturbances = len(problem.disturbances)
         self._demands = self._disturbances + len(problem.L)
-        self._origin = np.concatenate([origin.disturbances, origin.outputs, origin.controls])
+        self._origin = np.concatenate([origin.disturbances, origin.outputs, origin.controls])[:, None]
         pairs = zip(problem.queries, origin.readings, strict=True)
         self._readings = np.concatenate([query.count * each for query, each in pairs])[:, None]
-        self._channel_origin = observer.mixing @ self._readings
+        self._has_origin = bool(self._origin.any() or self._readings.any())
         self._limits = tuple(problem.limits) if np.isfinite(problem.limits).any() else None
         self._feedforward = regulator.steady_control + regulator.gain @ regulator.steady_state
 
@@ -107,7 +107,8 @@ class ControlLaw(Postfilter):
         return Estimate(controls, std, alarm), state
 
     def _step(self, state: LoopState, evidence: Evidence) -> tuple[Estimate, LoopState]:
-        memory, regulator, controls = state.memory, self.regulator, self._controls
+        """A live loop spends its time here, so what a design does not use is passed over."""
+        memory, controls = state.memory, self._controls
         before, seen, demand, applied = self._prepared(state, evidence)
         (values, std, alarm), after = self._kalman.run(before, seen)
         reference, std = demand[self._disturbances :], std[:controls]
@@ -115,27 +116,26 @@ class ControlLaw(Postfilter):
 
         wanted = values[:controls, 0] + self._feedforward.dot(demand)
         if self._integrates:
-            sums, errors = (
-                self._sums(memory, applied, reference),
-                self._errors(before, seen, demand),
-            )
-            wanted -= regulator.integral_gain.dot(sums)
+            sums = self._sums(memory, applied, reference)
+            measurement = self.observer.measurement(None if seen.gaps is None else seen.gaps[:, 0])
+            errors = measurement.dot(np.concatenate([before.mean, seen.channel[:, 0], demand]))
+            wanted -= self.regulator.integral_gain.dot(sums)
         if starting:
-            steady = regulator.steady_control @ demand
+            steady = self.regulator.steady_control @ demand
             trust, starting = self._trust(wanted - steady, std[:, 0] ** 2)
             wanted = steady + trust * (wanted - steady)
             if not self.observer.measures_outputs:  # Then the errors rest on the filter too.
                 errors = errors * trust.min()
         if is_lost(evidence, 0):
-            wanted, errors = 0 * wanted if applied is None else applied, 0 * errors
+            wanted, errors = np.zeros(controls) if applied is None else applied, 0 * errors
 
-        origin = self.problem.origin.controls
-        sent, control = wanted + origin, wanted
+        sent = wanted + self.problem.origin.controls if self._has_origin else wanted
         if self._limits is not None:
-            sent = np.minimum(np.maximum(sent, self._limits[0]), self._limits[1])
-            control = sent - origin
+            sent = _between(sent, *self._limits)
+        control = sent - self.problem.origin.controls if self._has_origin else sent
         memory = Memory(reference, sums, errors, starting, wanted, control)
-        return Estimate(sent[:, None], std, alarm), LoopState(after, memory)
+        # A copy, because the user may change the control in place before applying it.
+        return Estimate(sent[:, None].copy(), std, alarm), LoopState(after, memory)
 
     def _prepared(
         self, state: LoopState, evidence: Evidence
@@ -143,45 +143,39 @@ class ControlLaw(Postfilter):
         """For one step: the filter's prediction and its evidence, the disturbances with the
         reference below them, and the control that was applied at the step before, if any."""
         prediction, memory = state
-        given, gaps, first = evidence.inputs[:, 0], evidence.gaps, self._disturbances
-        if len(given) == first:
-            given = np.concatenate([given, np.full(len(self._origin) - first, np.nan)])
-        given = given - self._origin
-        if math.isnan(given[first]):
-            given[first : self._demands] = memory.reference
-        applied = memory.control
+        channel, inputs, gaps = evidence.channel, evidence.inputs, evidence.gaps
+        observer, first, last = self.observer, self._disturbances, self._demands
+        if len(inputs) < len(self._origin):
+            inputs = known_signals(self.problem, inputs)
+        if self._has_origin:
+            at_rest = self._readings if gaps is None else self._readings * ~gaps
+            channel, inputs = channel - observer.mixing.dot(at_rest), inputs - self._origin
+        demand, applied = inputs[:last, 0], memory.control
+        if math.isnan(demand[first]):
+            demand = np.concatenate([demand[:first], memory.reference])
         if applied is not None:
-            applied = applied if math.isnan(given[-1]) else given[self._demands :]
-            prediction = self.observer.driven(prediction, applied)
-        origin = (
-            self._channel_origin
-            if gaps is None
-            else self.observer.mixing @ (self._readings * ~gaps)
-        )
-        channel, disturbances = evidence.channel - origin, given[:first, None]
-        seen = Evidence(channel, disturbances, evidence.first, gaps, lost=evidence.lost)
-        return prediction, seen, given[: self._demands], applied
-
-    def _errors(self, prediction: KalmanState, seen: Evidence, demand: Array) -> Array:
-        """This step's errors of the outputs that are summed, as the channel measures them."""
-        measurement = self.observer.measurement(None if seen.gaps is None else seen.gaps[:, 0])
-        signals = np.concatenate([prediction.mean, seen.channel[:, 0], seen.inputs[:, 0]])
-        return measurement.dot(signals) - self.regulator.summed.dot(demand[self._disturbances :])
+            applied = applied if math.isnan(inputs[last, 0]) else inputs[last:, 0]
+            mean = prediction.mean + observer.drive.dot(applied)
+            prediction = observer.with_mean(prediction, mean)
+        seen = Evidence(channel, inputs[:first], evidence.first, gaps, None, evidence.lost)
+        return prediction, seen, demand, applied
 
     def _sums(self, memory: Memory, applied: Array | None, reference: Array) -> Array:
         """The integrator's state, with as much of the last errors as does not wind it up."""
         if applied is None or memory.wanted is None:
             return memory.sums
-        # The gains expect this step's error to be counted from the new reference, although the
-        # output was steered to the old one. The difference makes up for that.
-        sums = memory.sums + memory.errors + self.regulator.summed.dot(reference - memory.reference)
-        excess = memory.wanted - applied
-        if (abs(excess) <= self._margin).all():
+        sums = memory.sums + memory.errors
+        if reference.tolist() != memory.reference.tolist():
+            # This step's error will be counted from the new reference, as the gains expect. But the
+            # output was steered to the old one, so the difference is no error.
+            sums += self.regulator.summed.dot(reference - memory.reference)
+        if memory.wanted.tolist() == applied.tolist():
             return sums
         # Take back what would push the control still further from what the actuator did.
-        excess -= np.clip(excess, -self._margin, self._margin)
-        push = -self.regulator.integral_gain @ memory.errors
-        return sums + self._unwinding @ np.clip(excess, np.minimum(push, 0), np.maximum(push, 0))
+        excess = memory.wanted - applied
+        excess -= _between(excess, -self._margin, self._margin)
+        push = -self.regulator.integral_gain.dot(memory.errors)
+        return sums + self._unwinding.dot(_between(excess, np.minimum(push, 0), np.maximum(push, 0)))
 
     def _trust(self, feedback: Array, variance: Array) -> tuple[Array, bool]:
         """The share of each control's feedback that is not noise, and whether to go on asking.
@@ -230,3 +224,17 @@ class ControlLaw(Postfilter):
         """That prediction holds the last control already, and that run is past its start."""
         prediction = self._kalman.from_version_2(fields, steps)[1]
         return self, LoopState(prediction, self.start().memory._replace(starting=False))
+
+
+def known_signals(problem: Problem, disturbances: Array) -> Array:
+    """The law's (inputs, time) for these disturbances, with no reference and nothing applied."""
+    rows, steps = disturbances.shape
+    signals = np.empty((rows + len(problem.L) + len(problem.controls), steps))
+    signals.fill(math.nan)
+    signals[:rows] = disturbances
+    return signals
+
+
+def _between(values: Array, low: Array, high: Array) -> Array:
+    """`np.clip` takes several times as long on so few values."""
+    return np.minimum(np.maximum(values, low), high)

@@ -24,8 +24,8 @@ class Observer:
     """A Kalman filter for ``-gain x``, and below that for the outputs that the integrator sums.
 
     The filter's known inputs are the measured disturbances. The control is added to its prediction
-    by `driven`, one step later, when it is known what the actuator did. All is in deviations from
-    the operating point.
+    one step later, when it is known what the actuator did. All is in deviations from the operating
+    point.
 
     Attributes
     ----------
@@ -62,16 +62,13 @@ class Observer:
             for part in parts
         ])  # fmt: skip
         self._summed = np.hstack([part.plant.model.L[self._controls :] for part in parts])
+        self._of_reference = regulator.summed
         self._correction, self.measures_outputs = self._unbiased_correction()
         self._measurement = self._measurement_with(None)
 
-    def driven(self, state: KalmanState, control: Array) -> KalmanState:
-        """The filter's prediction, once this `control` has been applied."""
-        return self.with_mean(state, state.mean + self.drive.dot(control))
-
     def with_mean(self, state: KalmanState, mean: Array) -> KalmanState:
         if state.beliefs is None:
-            return state._replace(mean=mean)
+            return KalmanState(mean, *state[1:])
         pairs = zip(state.beliefs, np.split(mean, self._ends), strict=True)
         return state._replace(mean=mean, beliefs=tuple(b._replace(mean=own) for b, own in pairs))
 
@@ -82,7 +79,7 @@ class Observer:
         return np.sum([covariance.diagonal() for covariance in each], axis=0)
 
     def measurement(self, gaps: Any = None) -> Array:
-        """The matrix from [prediction, channel, disturbances] to the outputs that are summed.
+        """The matrix from [prediction, channel, disturbances, reference] to the summed errors.
 
         Under a wrong gain, or a load that the model lacks, the Kalman estimate is biased, and an
         integrator of it would settle at that bias. This measurement is noisier, but has none.
@@ -92,7 +89,8 @@ class Observer:
     def _measurement_with(self, gaps: Any) -> Array:
         """The predicted outputs, plus the correction times what was not expected of the channel."""
         (C, direct), correction = self._expected_channel(gaps), self._correction
-        return np.hstack([self._summed - correction @ C, correction, -correction @ direct])
+        predicted = self._summed - correction @ C
+        return np.hstack([predicted, correction, -correction @ direct, -self._of_reference])
 
     def _expected_channel(self, gaps: Any) -> tuple[Array, Array]:
         """How the filter's state and the disturbances show in the channel, given these gaps."""

@@ -11,7 +11,7 @@ from ..linear.covariances import covariance_factor
 from ..queries import StateQuery
 from ..runtime.pipeline import Pipeline
 from .law import ControlLaw
-from .stream import ControlStream, known_signals, read_signal, require_disturbances
+from .stream import ControlStream, read_reference, read_signal, require_disturbances
 
 
 class Participants:
@@ -53,14 +53,13 @@ def simulated(
 ) -> Response:
     """See `PrivateController.simulate`."""
     problem, origin = law.problem, law.problem.origin
-    require_disturbances(law, inputs)
+    require_disturbances(problem, inputs)
     disturbances = np.empty((len(problem.disturbances), steps))
     if inputs is not None:
         disturbances[:] = read_signal("inputs", inputs, problem.disturbance_labels, steps)
-    wanted = origin.outputs if reference is None else reference
-    references = known_signals(law, disturbances, wanted, None)[len(disturbances) :][
-        : len(problem.L)
-    ]
+    references = np.tile(origin.outputs[:, None], steps)
+    if reference is not None:
+        references[:] = read_reference(law, reference, steps)
 
     stream = ControlStream(pipeline, RandomBits(generator), "refuse", live=False)
     groups = [Participants(query, generator) for query in problem.queries]

@@ -14,7 +14,8 @@ from ..data.labels import match_names
 from ..data.reader import Data, Inputs
 from ..runtime.aggregator import CombiningStream
 from ..runtime.stream import Stream
-from .law import ControlLaw
+from .law import ControlLaw, known_signals
+from .problem import Problem
 
 Signal = ArrayLike | Mapping[str, ArrayLike]
 
@@ -61,9 +62,14 @@ class ControlStream(Stream):
             (controls,) for one step, or (controls, time) for a block.
         """
         law = cast(ControlLaw, self._pipeline.postfilter)
-        require_disturbances(law, inputs)
+        require_disturbances(problem := law.problem, inputs)
         call = self._read(readings, inputs, ids, group, public)
-        given = known_signals(law, call.inputs, reference, applied)
+        given = known_signals(problem, call.inputs)
+        last = len(given) - len(problem.controls)
+        if reference is not None:
+            given[last - len(problem.L) : last] = read_reference(law, reference, call.steps)
+        if applied is not None:
+            given[last:] = read_signal("applied", applied, problem.control_labels, call.steps)
         return self._values_of(self._advance(call._replace(inputs=given)))
 
     def _skipped_inputs(self, inputs: Any, steps: int, stamps: Any) -> Array:
@@ -76,8 +82,8 @@ class CombiningControlStream(ControlStream, CombiningStream):
     """The same, from one result of each server."""
 
 
-def require_disturbances(law: ControlLaw, inputs: Any) -> None:
-    labels = law.problem.disturbance_labels
+def require_disturbances(problem: Problem, inputs: Any) -> None:
+    labels = problem.disturbance_labels
     if inputs is None and labels:
         raise ValueError(f"the controller needs the measured disturbances {labels}; pass inputs=")
     if inputs is not None and not labels:
@@ -87,27 +93,23 @@ def require_disturbances(law: ControlLaw, inputs: Any) -> None:
         )
 
 
-def known_signals(law: ControlLaw, disturbances: Array, reference: Any, applied: Any) -> Array:
-    """The inputs of the `law`, with NaN for what is not given."""
-    problem, (first, steps) = law.problem, disturbances.shape
-    last = first + len(problem.output_labels)
-    signals = np.empty((last + len(problem.controls), steps))
-    signals[:first], signals[first:] = disturbances, math.nan
-    if reference is not None:
-        signals[first:last] = read_signal("reference", reference, problem.output_labels, steps)
-        if not law.regulator.follows and (problem.origin.outputs != signals[first:last].T).any():
-            raise ValueError(
-                "no constant control moves the steady value of the query's output, so it cannot be "
-                "held at a reference; choose another L, or plan ahead with control.optimal"
-            )
-    if applied is not None:
-        signals[last:] = read_signal("applied", applied, problem.control_labels, steps)
-    return signals
+def read_reference(law: ControlLaw, reference: Any, steps: int) -> Array | float:
+    problem = law.problem
+    values = read_signal("reference", reference, problem.output_labels, steps)
+    if not law.regulator.follows and (values != problem.origin.outputs[:, None]).any():
+        raise ValueError(
+            "no constant control moves the steady value of the query's output, so it cannot be "
+            "held at a reference; choose another L, or plan ahead with control.optimal"
+        )
+    return values
 
 
 def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Array | float:
     """A signal that may be constant, in a form that broadcasts to (signals, time)."""
-    if isinstance(value, float) and math.isfinite(value):
+    is_one = len(value) == 1 if type(value) is list else getattr(value, "shape", ()) == (1,)
+    if is_one and len(labels) == 1 and type(value) in (list, np.ndarray):
+        value = value[0]
+    if isinstance(value, float | int) and math.isfinite(value):  # A live loop's usual case.
         return value
     if isinstance(value, Mapping):
         given = list(value.values())
