@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import control as ct
 import numpy as np
-from examples import demand_response
 from filterpy.kalman import KalmanFilter
 
 import dpcontrol as dpc
 from dpcontrol.core.compiler import every_kernel
+from examples import demand_response
 
 from .harness import Row, at_most, time_ratio
 

@@ -10,6 +10,7 @@ from ..core.errors import DesignError
 from ..core.systems import Matrices
 from ..linear.algebra import h2_squared, observable_rows, state_scales
 from ..linear.covariances import covariance_factor
+from .error_meter import ErrorMeter
 from .observer import Observer
 from .problem import Problem
 from .regulator import Regulator
@@ -38,8 +39,10 @@ class ClosedLoop(NamedTuple):
         return cost
 
 
-def closed_loop(problem: Problem, regulator: Regulator, observer: Observer) -> ClosedLoop:
-    controller = Ak, Bk, Ck, Dk = _controller(regulator, observer)
+def closed_loop(
+    problem: Problem, regulator: Regulator, observer: Observer, meter: ErrorMeter | None
+) -> ClosedLoop:
+    controller = Ak, Bk, Ck, Dk = _controller(regulator, observer, meter)
     A, B, C, D, _ = problem.totals.model
     # Each signal as a matrix times [totals, controller's state, plant noise, privacy noise].
     sizes = [len(A), len(Ak), B.shape[1], len(observer.levels)]
@@ -59,13 +62,14 @@ def closed_loop(problem: Problem, regulator: Regulator, observer: Observer) -> C
     return ClosedLoop(controller, system(weighted), system(u))
 
 
-def _controller(regulator: Regulator, observer: Observer) -> Matrices:
+def _controller(regulator: Regulator, observer: Observer, meter: ErrorMeter | None) -> Matrices:
     """Its states are the filter's prediction and then the running sums."""
     (A, B, C, D), controls = observer.kalman.steady_system, len(regulator.gain)
     sizes = [len(A), len(regulator.summed), len(observer.levels)]
     x, sums, channel = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     u = C[:controls] @ x + D[:controls] @ channel - regulator.integral_gain @ sums
-    measured = observer.measurement()[:, : len(x) + len(channel)] @ np.vstack([x, channel])
+    signals = np.vstack([x, channel])
+    measured = 0 if meter is None else meter.matrix()[:, : len(signals)] @ signals
     following = np.vstack([A @ x + B @ channel + observer.drive @ u, sums + measured])
     return Matrices(*np.hsplit(following, [len(following)]), *np.hsplit(u, [len(following)]))
 

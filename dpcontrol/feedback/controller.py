@@ -20,12 +20,10 @@ from ..runtime.parties import aggregator_pipeline
 from ..runtime.pipeline import Pipeline, channel_labels
 from ..runtime.servers import Server
 from ..runtime.stream import Stream
-from .closed_loop import closed_loop, spread_cost
+from .closed_loop import spread_cost
 from .iosystem import controller_block
 from .law import ControlLaw
-from .observer import Observer
 from .problem import Problem, estimating
-from .regulator import regulator_of
 from .simulation import simulated
 from .stream import CombiningControlStream, ControlStream, Signal
 
@@ -56,11 +54,9 @@ class PrivateController(Immutable):
 
     def __init__(self, problem: Problem, mechanism: Mechanism) -> None:
         with np.errstate(all="ignore"):
-            regulator = regulator_of(problem)
-            observer = Observer(problem, regulator, mechanism)
-            loop = closed_loop(problem, regulator, observer)
+            self._law = ControlLaw(problem, mechanism)
+            regulator, loop = self._law.regulator, self._law.loop
             self.cost = loop.cost() + spread_cost(problem)
-            self._law = ControlLaw(problem, regulator, observer, loop)
         self.mechanism, self.gain = mechanism, frozen(regulator.gain)
         self.integral_gain = frozen(regulator.integral_gain @ regulator.summed)
         inputs = channel_labels(range(mechanism._gate.width)) + public_labels(problem.queries)

@@ -97,7 +97,9 @@ def private_lqg(
         spread_cost(problem)  # It refuses participants who drift apart, before the slow steps.
         regulator = regulator_of(problem)
     # An error e in the estimated totals raises the cost by the mean of e' K' curvature K e.
-    listed = estimating(problem.queries, covariance_factor(regulator.curvature).T @ regulator.gain)
+    rows = covariance_factor(regulator.curvature).T @ regulator.gain
+    # A plant without memory needs no feedback. Its channel then only checks the model.
+    listed = estimating(problem.queries, rows if rows.any() else problem.L)
     costly: Any = listed if isinstance(queries, list | tuple) else listed[0]
     if not trusted and servers is None:
         return PrivateController(problem, design(costly, budget, trusted=False))
@@ -113,7 +115,8 @@ def private_lqg(
         return PrivateController(problem, mechanism)
     with contextlib.suppress(DesignError):
         found.append(PrivateController(problem, mechanism))
-    return min(found, key=lambda each: (not each._law.observer.measures_outputs, each.cost))
+    direct = [each for each in found if each._law.meter and each._law.meter.is_direct]
+    return min(direct or found, key=lambda each: each.cost)
 
 
 def _mixings_that_measure(

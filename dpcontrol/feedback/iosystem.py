@@ -15,7 +15,7 @@ from ..core.clipping import clipped
 from ..core.evidence import Evidence
 from ..core.gate import Gate
 from ..runtime.iosystem import named_block
-from .law import ControlLaw, LoopState
+from .law import ControlLaw, LoopState, known_signals
 
 _REMEMBERED = ("reference", "sums", "errors", "wanted", "control")
 
@@ -35,9 +35,9 @@ class _Packing:
     def _without_data(self, step: int) -> LoopState:
         law, run = self._law, self._run
         channel = np.zeros((len(law.observer.levels), 1))
-        disturbances = np.zeros((len(law.problem.disturbances), 1))
+        inputs = known_signals(law.problem, np.zeros((len(law.problem.disturbances), 1)))
         while len(run) <= step and (len(run) < 2 or not _has_settled(run[-1])):
-            run.append(law.run(run[-1], Evidence(channel, disturbances, len(run) - 1))[1])
+            run.append(law.run(run[-1], Evidence(channel, inputs, len(run) - 1))[1])
         return run[min(step, len(run) - 1)]
 
     def _parts(self, step: int, state: LoopState) -> list[Array]:

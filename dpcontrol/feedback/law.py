@@ -9,14 +9,17 @@ import numpy as np
 from ..core.checks import Array
 from ..core.evidence import Evidence
 from ..core.serial import decode, encode
+from ..estimation.innovation_test import alarm_between
 from ..estimation.kalman import KalmanState
 from ..estimation.postfilter import Estimate, Postfilter
 from ..estimation.recursion import Belief
 from ..estimation.reporting import is_lost
-from .closed_loop import ClosedLoop
+from ..mechanism import Mechanism
+from .closed_loop import closed_loop
+from .error_meter import ErrorMeter
 from .observer import Observer
 from .problem import Problem
-from .regulator import Regulator
+from .regulator import regulator_of
 
 # A start is vague if the control's error then has this many times its settled variance.
 _VAGUE = 1000.0
@@ -25,6 +28,11 @@ _SIGNIFICANT = 3.0
 # The integrator runs on while the control is within this many of its standard deviations of what
 # was applied. Otherwise noise that touches a limit now and then would leave a lasting error.
 _WINDUP_MARGIN = 2.0
+_CAUSES = (
+    "a wrong gain or a load that the model lacks (integral= removes their lasting error), an "
+    "actuator that does not follow (see applied=), readings in other units than the model's, or "
+    "noise levels that are too low"
+)
 
 
 class Memory(NamedTuple):
@@ -60,20 +68,24 @@ class LoopState(NamedTuple):
 class ControlLaw(Postfilter):
     """Its values are the controls, and their standard errors are those of the feedback term.
 
-    The evidence's inputs are the measured disturbances. Below them may come the reference, and the
-    control that was applied at the step before; each is NaN if it was not given. At a step that is
-    lost, the actuator is taken to hold its last value.
+    The evidence's inputs are the measured disturbances, then the reference, and then the control
+    that was applied at the step before. The last two are NaN if not given. At a step that is lost,
+    the actuator is taken to hold its last value.
     """
 
-    def __init__(
-        self, problem: Problem, regulator: Regulator, observer: Observer, loop: ClosedLoop
-    ) -> None:
-        self.problem, self.regulator, self.observer = problem, regulator, observer
+    def __init__(self, problem: Problem, mechanism: Mechanism) -> None:
+        self.problem, self.regulator = problem, regulator_of(problem)
+        regulator = self.regulator
+        self.observer = observer = Observer(problem, regulator, mechanism)
+        self.meter = ErrorMeter(regulator, observer) if len(regulator.summed) else None
+        self.loop = closed_loop(problem, regulator, observer, self.meter)
         self._kalman, self.mse = observer.kalman, observer.kalman.mse
         origin, self._controls = problem.origin, len(problem.controls)
         self._disturbances = len(problem.disturbances)
         self._demands = self._disturbances + len(problem.L)
-        self._origin = np.concatenate([origin.disturbances, origin.outputs, origin.controls])[:, None]
+        self._origin = np.concatenate([origin.disturbances, origin.outputs, origin.controls])[
+            :, None
+        ]
         pairs = zip(problem.queries, origin.readings, strict=True)
         self._readings = np.concatenate([query.count * each for query, each in pairs])[:, None]
         self._has_origin = bool(self._origin.any() or self._readings.any())
@@ -87,9 +99,8 @@ class ControlLaw(Postfilter):
         self._starts_vaguely = bool((at_first > _VAGUE * predicted).any())
         variances = [part.settled_with_corrections()[1][0] for part in parts]
         self._settled_variance = np.sum(variances, axis=0)[: self._controls]
-        self._integrates = len(regulator.summed) > 0
-        if self._integrates:
-            self._margin = _WINDUP_MARGIN * loop.control_deviations()
+        if self.meter is not None:
+            self._margin = _WINDUP_MARGIN * self.loop.control_deviations()
             self._unwinding = np.linalg.pinv(regulator.integral_gain)
 
     def start(self) -> LoopState:
@@ -111,20 +122,22 @@ class ControlLaw(Postfilter):
         memory, controls = state.memory, self._controls
         before, seen, demand, applied = self._prepared(state, evidence)
         (values, std, alarm), after = self._kalman.run(before, seen)
+        if alarm:
+            alarm = alarm_between(before.record, after.record, causes=_CAUSES)
         reference, std = demand[self._disturbances :], std[:controls]
         sums, errors, starting = memory.sums, memory.errors, memory.starting
 
         wanted = values[:controls, 0] + self._feedforward.dot(demand)
-        if self._integrates:
+        if self.meter is not None:
             sums = self._sums(memory, applied, reference)
-            measurement = self.observer.measurement(None if seen.gaps is None else seen.gaps[:, 0])
-            errors = measurement.dot(np.concatenate([before.mean, seen.channel[:, 0], demand]))
+            signals = np.concatenate([before.mean, seen.channel[:, 0], demand])
+            errors = self.meter.matrix(seen.gaps).dot(signals)
             wanted -= self.regulator.integral_gain.dot(sums)
         if starting:
             steady = self.regulator.steady_control @ demand
             trust, starting = self._trust(wanted - steady, std[:, 0] ** 2)
             wanted = steady + trust * (wanted - steady)
-            if not self.observer.measures_outputs:  # Then the errors rest on the filter too.
+            if self.meter and not self.meter.is_direct:  # Then the errors rest on the filter too.
                 errors = errors * trust.min()
         if is_lost(evidence, 0):
             wanted, errors = np.zeros(controls) if applied is None else applied, 0 * errors
@@ -145,8 +158,6 @@ class ControlLaw(Postfilter):
         prediction, memory = state
         channel, inputs, gaps = evidence.channel, evidence.inputs, evidence.gaps
         observer, first, last = self.observer, self._disturbances, self._demands
-        if len(inputs) < len(self._origin):
-            inputs = known_signals(self.problem, inputs)
         if self._has_origin:
             at_rest = self._readings if gaps is None else self._readings * ~gaps
             channel, inputs = channel - observer.mixing.dot(at_rest), inputs - self._origin
@@ -175,7 +186,9 @@ class ControlLaw(Postfilter):
         excess = memory.wanted - applied
         excess -= _between(excess, -self._margin, self._margin)
         push = -self.regulator.integral_gain.dot(memory.errors)
-        return sums + self._unwinding.dot(_between(excess, np.minimum(push, 0), np.maximum(push, 0)))
+        return sums + self._unwinding.dot(
+            _between(excess, np.minimum(push, 0), np.maximum(push, 0))
+        )
 
     def _trust(self, feedback: Array, variance: Array) -> tuple[Array, bool]:
         """The share of each control's feedback that is not noise, and whether to go on asking.

@@ -1,23 +1,17 @@
-"""What the controller learns from the noisy channel: the feedback term, and the output's error."""
+"""What the controller estimates from the noisy channel."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..core.checks import Array
-from ..core.errors import DesignError
 from ..core.systems import static
 from ..estimation.kalman import KalmanPostfilter, KalmanState
 from ..estimation.recursion import Belief
-from ..linear.algebra import block_diagonal, state_scales
-from ..linear.kalman import kalman_step, whitener
 from ..linear.models import Plant
 from ..mechanism import Mechanism
 from .problem import Problem, estimating
 from .regulator import Regulator
-
-_EXACT = 1e-7  # A smaller share of an output that the channel does not explain is rounding.
 
 
 class Observer:
@@ -35,8 +29,6 @@ class Observer:
         The standard deviation of the privacy noise.
     drive : (states, controls) array
         The effect of the control on the filter's state.
-    measures_outputs : bool
-        Whether the summed outputs can be read off the channel without the model.
     """
 
     def __init__(self, problem: Problem, regulator: Regulator, mechanism: Mechanism) -> None:
@@ -61,10 +53,6 @@ class Observer:
             part.forward @ np.vstack([plants[at].Bu[:, problem.controls] for at in part.indices])
             for part in parts
         ])  # fmt: skip
-        self._summed = np.hstack([part.plant.model.L[self._controls :] for part in parts])
-        self._of_reference = regulator.summed
-        self._correction, self.measures_outputs = self._unbiased_correction()
-        self._measurement = self._measurement_with(None)
 
     def with_mean(self, state: KalmanState, mean: Array) -> KalmanState:
         if state.beliefs is None:
@@ -77,61 +65,6 @@ class Observer:
         pairs = zip(self.kalman.subfilters, beliefs, strict=True)
         each = [b.covariance_of(part.plant.model.L[: self._controls]) for part, b in pairs]
         return np.sum([covariance.diagonal() for covariance in each], axis=0)
-
-    def measurement(self, gaps: Any = None) -> Array:
-        """The matrix from [prediction, channel, disturbances, reference] to the summed errors.
-
-        Under a wrong gain, or a load that the model lacks, the Kalman estimate is biased, and an
-        integrator of it would settle at that bias. This measurement is noisier, but has none.
-        """
-        return self._measurement if gaps is None else self._measurement_with(gaps)
-
-    def _measurement_with(self, gaps: Any) -> Array:
-        """The predicted outputs, plus the correction times what was not expected of the channel."""
-        (C, direct), correction = self._expected_channel(gaps), self._correction
-        predicted = self._summed - correction @ C
-        return np.hstack([predicted, correction, -correction @ direct, -self._of_reference])
-
-    def _expected_channel(self, gaps: Any) -> tuple[Array, Array]:
-        """How the filter's state and the disturbances show in the channel, given these gaps."""
-        parts, rows = self.kalman.subfilters, np.eye(len(self.levels))
-        plants = [
-            part.plant if gaps is None or part.sensors is None else part.sensors.measured(gaps)
-            for part in parts
-        ]
-        places = rows[:, np.concatenate([part.rows for part in parts])]
-        C = block_diagonal([plant.model.C for plant in plants])
-        return places @ C, places @ np.vstack([plant.Du for plant in plants])
-
-    def _unbiased_correction(self) -> tuple[Array, bool]:
-        """The gain nearest to the Kalman filter's under which a constant load leaves no bias.
-
-        Such a load makes the prediction wrong by some e, which shows as ``C e`` in the channel. So
-        the gain M must satisfy ``M C e = L e``. If the channel measures the outputs, it does for
-        every e. If not, it does for a load that enters with the control, as a wrong gain does.
-        """
-        parts, L, C = self.kalman.subfilters, self._summed, self._expected_channel(None)[0]
-        if not len(L):
-            return np.zeros((0, len(C))), True
-        places = np.eye(len(C))[:, np.concatenate([part.rows for part in parts])]
-        gains = [kalman_step(part.plant.model, part.steady)[0] for part in parts]
-        kalman = L @ block_diagonal([each.correction for each in gains]) @ places.T
-        white = block_diagonal([whitener(each.innovation) for each in gains]) @ places.T
-        update = self.kalman.system.A
-        anywhere = np.diag(state_scales(update, self.drive, np.vstack([white @ C, L])))
-        with_control = np.linalg.solve(np.eye(len(update)) - update, self.drive)
-        for errors in (anywhere, with_control):
-            inverse = np.linalg.pinv(white @ C @ errors, 1e-10)
-            correction = kalman + (L - kalman @ C) @ errors @ inverse @ white
-            left, whole = (
-                np.linalg.norm(each @ errors, axis=1) for each in (L - correction @ C, L)
-            )
-            if (left <= _EXACT * whole).all():
-                return correction, errors is anywhere
-        raise DesignError(
-            "integral action needs readings that show a lasting error of the outputs, and these "
-            "do not; measure those outputs, or use tracking without integral"
-        )
 
 
 def _with_inputs(plant: Plant, columns: list[int]) -> Plant:

@@ -69,6 +69,10 @@ def regulator_of(problem: Problem) -> Regulator:
         block_diagonal([weight, sums]),
         problem.weights.control,
     )
+    if not (gain.any() or (problem.weights.weighs_outputs and held.any())):
+        raise DesignError(
+            "the best control is zero, as no feedback lowers this cost; check Q and tracking"
+        )
     return Regulator(
         gain[:, :states] @ forward,
         gain[:, states:],
@@ -111,10 +115,6 @@ def _lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
             "barely can. One broadcast cannot keep like unstable participants together; include "
             "each participant's local feedback in its model. For a constant load, leave its state "
             "out of the model and use integral="
-        )
-    if not regulator.gain.any():
-        raise DesignError(
-            "the best control is zero, as no feedback lowers this cost; check Q and tracking"
         )
     return regulator.gain.T, regulator.innovation
 

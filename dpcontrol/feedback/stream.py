@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from ..data.inputs import read_inputs
 from ..data.labels import match_names
 from ..data.reader import Data, Inputs
 from ..runtime.aggregator import CombiningStream
+from ..runtime.results import Outcome
 from ..runtime.stream import Stream
 from .law import ControlLaw, known_signals
 from .problem import Problem
@@ -70,7 +71,20 @@ class ControlStream(Stream):
             given[last - len(problem.L) : last] = read_reference(law, reference, call.steps)
         if applied is not None:
             given[last:] = read_signal("applied", applied, problem.control_labels, call.steps)
-        return self._values_of(self._advance(call._replace(inputs=given)))
+        return self._values_of(super()._advance(call._replace(inputs=given)))
+
+    def correct(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError(
+            "a controller's step already returns the control before it is applied; if the actuator "
+            "does something else, say so at the next step with applied="
+        )
+
+    predict = correct
+
+    def _advance(self, call: Any, completes: bool = True) -> Outcome:
+        """`release` and `skip` come here, with the disturbances alone."""
+        problem = cast(ControlLaw, self._pipeline.postfilter).problem
+        return super()._advance(call._replace(inputs=known_signals(problem, call.inputs)))
 
     def _skipped_inputs(self, inputs: Any, steps: int, stamps: Any) -> Array:
         law = cast(ControlLaw, self._pipeline.postfilter)

@@ -21,7 +21,7 @@ def test_integral_action_leaves_no_lasting_error(fault):
 
 
 def test_a_model_that_is_wrong_is_still_pointed_out():
-    with pytest.warns(dpc.ModelWarning):
+    with pytest.warns(dpc.ModelWarning, match="a load that the model lacks"):
         levels(steering(integral=0.01).stream(rng=0), 100, lambda step: 1, load=0.1)
 
 

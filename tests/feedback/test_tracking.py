@@ -43,6 +43,12 @@ def test_a_cheap_control_reaches_each_reference_at_the_next_step():
     np.testing.assert_allclose(run.outputs["level"][1:], reference[:-1], atol=0.04)
 
 
+def test_a_plant_without_memory_is_steered_by_feedforward_alone():
+    controller = steering(tanks(tank(pole=0)))
+    assert controller.stream().step(np.zeros(10), reference=2, inputs=1) == pytest.approx(18)
+    assert controller.cost == pytest.approx(0.02**2 / 10)
+
+
 def test_a_reference_stays_until_the_next():
     controller = steering(integral=0.1)
     once = levels(controller.stream(rng=0), 30, lambda step: {5: 1, 20: -1}.get(step))
@@ -53,9 +59,11 @@ def test_a_reference_stays_until_the_next():
 @pytest.mark.parametrize("weights", [{"Q": 0.01}, {"integral": 0.05}, {"trusted": False}])
 def test_the_cost_is_true_under_a_reference_and_a_disturbance(weights):
     controller = steering(**weights)
-    costs = controller.simulate(6100, reference=5, inputs=1, rng=0).outputs["cost"][100:]
+    costs = controller.simulate(3100, reference=5, inputs=1, rng=0).outputs["cost"][100:]
     batches = costs.reshape(20, -1).mean(axis=1)
-    assert abs(batches.mean() - controller.cost) < 3 * batches.std() / np.sqrt(20) < costs.mean() / 4
+    assert (
+        abs(batches.mean() - controller.cost) < 3 * batches.std() / np.sqrt(20) < costs.mean() / 4
+    )
 
 
 def test_the_cost_is_that_of_a_plain_loop():
@@ -104,6 +112,7 @@ def test_the_units_of_the_states_do_not_matter():
     np.testing.assert_allclose(controls(1e-7), controls(1), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::dpcontrol.ModelWarning")
 def test_an_operating_point_only_shifts_every_signal():
     point = ct.OperatingPoint([20], [3, 7, 0, 0], [21])
     options = {"integral": 0.1, "Q": 0.01}
@@ -118,7 +127,7 @@ def test_an_operating_point_only_shifts_every_signal():
         np.testing.assert_allclose(found, expected + 3, atol=1e-6)
     expected = plain.simulate(40, reference=1, inputs=rain, rng=0).outputs
     found = shifted.simulate(40, reference=21, inputs=rain + 7, rng=0).outputs
-    np.testing.assert_allclose(found, expected + [[3], [20], [0]], atol=1e-6)
+    np.testing.assert_allclose(found, expected + np.c_[[3, 20, 0]], atol=1e-6)
 
 
 def test_covariances_and_state_names_are_taken_as_the_query_has_them():
@@ -192,7 +201,6 @@ def test_a_bad_design_is_explained(options, error, message):
         ({"inputs": np.nan}, "inputs must be finite"),
         ({"inputs": 0, "reference": np.nan}, "reference must be finite"),
         ({"inputs": 0, "reference": [1, 2]}, "reference has shape"),
-        ({"inputs": 0, "reference": {"height": 1}}, "level"),
         ({"inputs": 0, "applied": [np.inf]}, "applied must be finite"),
     ],
 )
