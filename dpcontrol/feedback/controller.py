@@ -10,6 +10,7 @@ import numpy as np
 from ..core.checks import flag, frozen, whole
 from ..core.errors import NotPrivateWarning
 from ..core.noise.bits import RandomBits, Seed, generator_from
+from ..data.reader import Inputs
 from ..data.responses import Response
 from ..linear.frozen import FrozenStateSpace, Immutable
 from ..mechanism import Mechanism
@@ -131,7 +132,7 @@ class PrivateController(Immutable):
         steps: int,
         *,
         reference: Signal | None = None,
-        inputs: Signal | None = None,
+        inputs: Inputs | None = None,
         rng: Seed = None,
     ) -> Response:
         """Simulate every participant in closed loop with a `stream`.
@@ -140,7 +141,7 @@ class PrivateController(Immutable):
         ----------
         steps : int
         reference, inputs : float or array_like, optional
-            What `ControlStream.step` is given: constant, or as (signals, time).
+            What `ControlStream.step` is given: constant, or with a last axis for time.
         rng : int or numpy.random.Generator, optional
             Makes the simulation repeatable. No privacy rests on it.
 
@@ -211,8 +212,8 @@ class PrivateController(Immutable):
             labels=problem.control_labels,
             title="private LQG",
             identity=_ControllerIdentity(self._law, self.mechanism),
-            input_labels=tuple(problem.disturbance_labels),
-            direct_inputs=tuple(problem.disturbance_labels),
+            input_labels=problem.disturbance_labels,
+            direct_inputs=(),
             part="controller",
         )
 

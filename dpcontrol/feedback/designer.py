@@ -14,7 +14,7 @@ from ..linear.covariances import covariance_factor
 from ..mechanism import Mechanism
 from ..queries import StateQuery
 from ..queries.arguments import Names
-from ..synthesis.design import design
+from ..synthesis.perturbation import input_perturbation
 from ..synthesis.two_stage import two_stage
 from .closed_loop import spread_cost
 from .controller import PrivateController
@@ -102,7 +102,7 @@ def private_lqg(
     listed = estimating(problem.queries, rows if rows.any() else problem.L)
     costly: Any = listed if isinstance(queries, list | tuple) else listed[0]
     if not trusted and servers is None:
-        return PrivateController(problem, design(costly, budget, trusted=False))
+        return PrivateController(problem, input_perturbation(costly, budget))
     mechanism = two_stage(costly, budget, servers=servers)
     found = []
     for prefilters in _mixings_that_measure(regulator.summed @ problem.L, problem, mechanism):

@@ -69,7 +69,7 @@ def controller_block(
     contributions = [source.contribution for source in gate.sources]
     sizes = [each.size * each.signals for each in contributions]
     references = [f"reference[{at}]" for at in range(len(problem.L) * has_reference)]
-    ends, not_given = np.cumsum([*sizes, len(references)]), np.full(len(problem.controls), np.nan)
+    ends, first = np.cumsum([*sizes, len(references)]), len(problem.origin.disturbances)
 
     @functools.lru_cache(maxsize=4)
     def evaluate(states: bytes, signals: bytes) -> tuple[Array, Array]:
@@ -81,16 +81,16 @@ def controller_block(
         ]
         noise = np.random.default_rng([seed, step]).normal(size=len(observer.levels))
         channel = observer.mixing @ np.concatenate(totals) + observer.levels * noise
-        reference = reference if has_reference else problem.origin.outputs
-        known = np.concatenate([disturbances, reference, not_given])
-        estimate, after = law.run(state, Evidence(channel[:, None], known[:, None], step))
+        known = known_signals(problem, disturbances[:, None])
+        known[first : first + len(reference), 0] = reference
+        estimate, after = law.run(state, Evidence(channel[:, None], known, step))
         return packing.packed(step + 1, after), estimate.values[:, 0]
 
     def following_and_control(x: Array, u: Array) -> tuple[Array, Array]:
         following, control = evaluate(*(np.asarray(each, float).tobytes() for each in (x, u)))
         return following.copy(), control.copy()
 
-    inputs = [f"y[{at}]" for at in range(sum(sizes))] + references + problem.disturbance_labels
+    inputs = [f"y[{at}]" for at in range(sum(sizes))] + [*references, *problem.disturbance_labels]
     return named_block(
         following_and_control, packing.size, dt, inputs, problem.control_labels, names
     )

@@ -81,7 +81,7 @@ class ControlLaw(Postfilter):
         self.loop = closed_loop(problem, regulator, observer, self.meter)
         self._kalman, self.mse = observer.kalman, observer.kalman.mse
         origin, self._controls = problem.origin, len(problem.controls)
-        self._disturbances = len(problem.disturbances)
+        self._disturbances = len(origin.disturbances)
         self._demands = self._disturbances + len(problem.L)
         self._origin = np.concatenate([origin.disturbances, origin.outputs, origin.controls])[
             :, None
@@ -240,8 +240,13 @@ class ControlLaw(Postfilter):
 
 
 def known_signals(problem: Problem, disturbances: Array) -> Array:
-    """The law's (inputs, time) for these disturbances, with no reference and nothing applied."""
-    rows, steps = disturbances.shape
+    """The law's (inputs, time) for these disturbances, with no reference and nothing applied.
+
+    The disturbances are those of each query in turn, or given once for all.
+    """
+    rows, steps = len(problem.origin.disturbances), disturbances.shape[1]
+    if len(disturbances) < rows:
+        disturbances = np.tile(disturbances, (len(problem.queries), 1))
     signals = np.empty((rows + len(problem.L) + len(problem.controls), steps))
     signals.fill(math.nan)
     signals[:rows] = disturbances

@@ -8,7 +8,6 @@ from ..core.checks import Array
 from ..core.systems import static
 from ..estimation.kalman import KalmanPostfilter, KalmanState
 from ..estimation.recursion import Belief
-from ..linear.models import Plant
 from ..mechanism import Mechanism
 from .problem import Problem, estimating
 from .regulator import Regulator
@@ -42,7 +41,7 @@ class Observer:
         plants = [problem.total_of(query.plant, query) for query in wanted]
         blocks = np.hsplit(self.mixing, np.cumsum([query.noutputs for query in queries])[:-1])
         self.kalman = KalmanPostfilter(
-            [_with_inputs(plant, problem.disturbances) for plant in plants],
+            problem.disturbed(plants),
             list(map(static, blocks)),
             self.levels,
             gaps=any(query.owners is not None for query in queries),
@@ -65,7 +64,3 @@ class Observer:
         pairs = zip(self.kalman.subfilters, beliefs, strict=True)
         each = [b.covariance_of(part.plant.model.L[: self._controls]) for part, b in pairs]
         return np.sum([covariance.diagonal() for covariance in each], axis=0)
-
-
-def _with_inputs(plant: Plant, columns: list[int]) -> Plant:
-    return plant._replace(Bu=plant.Bu[:, columns], Du=plant.Du[:, columns])

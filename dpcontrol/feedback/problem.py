@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.checks import Array, finite_array, real_array
 from ..core.errors import DesignError
+from ..data.inputs import KnownInputs
 from ..linear.labels import positions_of
 from ..linear.models import Plant, stacked, total_of
 from ..queries import StateQuery, as_queries
@@ -30,8 +31,8 @@ class Problem:
     """The checked arguments of `private_lqg`, and the model of the totals that they give.
 
     That model is ``x+ = A x + Bu u + Bd d + noise`` with the output ``z = L x``. Here x stacks the
-    sum of the states of each query's participants, u is the control and d the measured
-    disturbances, all as deviations from the `origin`.
+    sum of the states of each query's participants, and d the mean of their measured disturbances.
+    All are deviations from the `origin`, as is the control u.
 
     Attributes
     ----------
@@ -49,12 +50,15 @@ class Problem:
         known = [steered.input_labels[index] for index in steered.known_inputs]
         self.disturbances = [index for index in range(len(known)) if index not in controls]
         self.control_labels = [known[index] for index in controls]
-        self.disturbance_labels = [known[index] for index in self.disturbances]
+        counts = tuple(query.count if query.known_inputs else 0 for query in queries)
+        self.disturbance_labels = KnownInputs([known[at] for at in self.disturbances], counts)
         self.output_labels = list(queries[0].labels)
 
-        self.totals = stacked([self.total_of(query.whole_plant, query) for query in queries])
+        plants = [self.total_of(query.whole_plant, query) for query in queries]
+        self.totals = stacked(plants)
         self.A, everyone = self.totals.model.A, sum(query.count for query in queries)
-        self.Bu, self.Bd = self.totals.Bu[:, controls], self.totals.Bu[:, self.disturbances]
+        self.Bu = self.totals.Bu[:, controls]
+        self.Bd = np.vstack([plant.Bu for plant in self.disturbed(plants)])
         divisor = everyone if queries[0].statistic == "mean" else 1
         self.L = np.hstack([query.L for query in queries]) / divisor
         self.origin = self._origin()
@@ -68,6 +72,15 @@ class Problem:
     def total_of(self, plant: Plant, query: StateQuery) -> Plant:
         """The sum of this `plant` over the participants of `query`."""
         return total_of(plant, query.count, len(self.controls) + len(self.disturbances))
+
+    def disturbed(self, plants: Sequence[Plant]) -> list[Plant]:
+        """One plant for each query, with d in place of its known inputs."""
+        each, chosen = len(self.disturbances), []
+        for index, plant in enumerate(plants):
+            around = [(0, 0), (index * each, (len(plants) - 1 - index) * each)]
+            Bd, Dd = (np.pad(own[:, self.disturbances], around) for own in (plant.Bu, plant.Du))
+            chosen.append(plant._replace(Bu=Bd, Du=Dd))
+        return chosen
 
     @property
     def state_weight(self) -> Array:
@@ -84,7 +97,8 @@ class Problem:
             )
         states = [q.count * point.states for q, point in zip(self.queries, points, strict=True)]
         outputs, readings = self.L @ np.concatenate(states), [point.outputs for point in points]
-        return Origin(inputs[self.controls], inputs[self.disturbances], outputs, readings)
+        disturbances = np.tile(inputs[self.disturbances], len(points))
+        return Origin(inputs[self.controls], disturbances, outputs, readings)
 
     def fields(self) -> dict[str, Any]:
         """What a file needs beside the mechanism, as JSON values and arrays."""

@@ -52,7 +52,8 @@ class ControlStream(Stream):
             The query's output that is wanted from the next step on. It stays until another is
             given. Before the first, it is zero, or the output at the operating point.
         inputs : array_like, optional
-            This step's measured disturbances: the known inputs that are not `controls`.
+            This step's measured disturbances: the known inputs that are not `controls`. They may
+            differ between participants, as (participants, inputs).
         applied : float or array_like, optional
             What the actuator really did at the last step, if that is not what was returned. At the
             first step it has no effect.
@@ -99,7 +100,9 @@ class CombiningControlStream(ControlStream, CombiningStream):
 def require_disturbances(problem: Problem, inputs: Any) -> None:
     labels = problem.disturbance_labels
     if inputs is None and labels:
-        raise ValueError(f"the controller needs the measured disturbances {labels}; pass inputs=")
+        raise ValueError(
+            f"the controller needs the measured disturbances {list(labels)}; pass inputs="
+        )
     if inputs is not None and not labels:
         raise ValueError(
             "inputs= is for measured disturbances, but every known input is a control; name only "

@@ -158,6 +158,30 @@ def test_kinds_of_participants_follow_a_reference_together():
     np.testing.assert_allclose(controller.gain, K, rtol=1e-8)
 
 
+def test_disturbances_may_differ_between_participants_and_between_kinds():
+    rain = np.random.default_rng(0).normal(size=(10, 1, 30))
+    one_kind = steering(budget=SHARP, R=1e-9)
+    kinds = [tanks(count=4), tanks(tank(0.5, 0.3), count=6)]
+    two_kinds, apart = steering(kinds, SHARP, R=1e-9), [rain[:4], rain[4:]]
+    for controller, inputs in ((one_kind, rain), (two_kinds, rain), (two_kinds, apart)):
+        run = controller.simulate(30, reference=2, inputs=inputs, rng=0)
+        np.testing.assert_allclose(run.outputs["level"][1:], 2, atol=0.04)
+    # The kinds respond differently, so it matters which of them the rain falls on.
+    settled = steering(kinds, SHARP).simulate(200, inputs=[{"rain": 1}, {"rain": 0}], rng=0)
+    assert settled.outputs["valve"][100:].mean() == pytest.approx(-8 / (4 + 3.6), abs=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"exact_readings": True}])
+def test_private_inputs_get_the_noise_of_the_plants_gain(options):
+    """The noise w reaches the reading with a gain of 0.2, so both protect as much."""
+    query = tanks(private_inputs=["w"], bound=1, **options)
+    for trusted in (True, False):
+        expected = steering(integral=0.1, trusted=trusted).cost
+        assert steering(query, integral=0.1, trusted=trusted).cost == pytest.approx(expected, 1e-4)
+    run = steering(query).simulate(300, reference=2, inputs=1, rng=0)
+    assert run.outputs["level"][50:].mean() == pytest.approx(2, abs=0.02)
+
+
 WASHOUT = dpc.StateQuery(
     ct.ss([[0, 0], [1, 0]], [[1, 1], [0, 0]], np.eye(2), 0, dt=1), [[1, -1]], bound=1,
     known_inputs=[0],
