@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -63,7 +64,7 @@ class ControlStream(Stream):
         ndarray
             (controls,) for one step, or (controls, time) for a block.
         """
-        law = cast(ControlLaw, self._pipeline.postfilter)
+        law = self._law
         require_disturbances(problem := law.problem, inputs)
         call = self._read(readings, inputs, ids, group, public)
         given = known_signals(problem, call.inputs)
@@ -83,14 +84,16 @@ class ControlStream(Stream):
     predict = correct
 
     def _advance(self, call: Any, completes: bool = True) -> Outcome:
-        """`release` and `skip` come here, with the disturbances alone."""
-        problem = cast(ControlLaw, self._pipeline.postfilter).problem
-        return super()._advance(call._replace(inputs=known_signals(problem, call.inputs)))
+        """`release` comes here, with the disturbances alone."""
+        return super()._advance(call._replace(inputs=known_signals(self._law.problem, call.inputs)))
 
     def _skipped_inputs(self, inputs: Any, steps: int, stamps: Any) -> Array:
-        law = cast(ControlLaw, self._pipeline.postfilter)
-        require_disturbances(law, inputs)
-        return known_signals(law, super()._skipped_inputs(inputs, steps, stamps), None, None)
+        require_disturbances(problem := self._law.problem, inputs)
+        return known_signals(problem, super()._skipped_inputs(inputs, steps, stamps))
+
+    @cached_property
+    def _law(self) -> ControlLaw:
+        return cast(ControlLaw, self._pipeline.postfilter)
 
 
 class CombiningControlStream(ControlStream, CombiningStream):
