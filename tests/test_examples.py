@@ -2,6 +2,7 @@ from pathlib import Path
 
 import building
 import convergence
+import demand_response
 import ngsim_speed
 import numpy as np
 import pytest
@@ -18,6 +19,11 @@ def test_traffic(tmp_path, capsys):
 def test_building(tmp_path, capsys):
     building.main(tmp_path / "plot.png")
     assert "any one of 12 owners" in capsys.readouterr().out
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demand_response(tmp_path):
+    assert demand_response.main(tmp_path / "plot.png") < 5
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -41,7 +47,7 @@ def test_ngsim_speed(data_dir, tmp_path):
 @pytest.mark.filterwarnings("error::dpcontrol.ModelWarning")
 def test_readme(capsys):
     readme = (Path(__file__).parents[1] / "README.md").read_text()
-    first, second = (block.split("```")[0] for block in readme.split("```python\n")[1:])
+    first, second, third = (block.split("```")[0] for block in readme.split("```python\n")[1:])
     names = {}
     exec(first, names)
     assert "two-stage" in capsys.readouterr().out
@@ -52,3 +58,6 @@ def test_readme(capsys):
     assert np.sqrt(np.mean(errors**2)) < 2
     exec(second, names)
     assert np.median(names["released"].std) < names["mechanism"].rmse / 2
+    exec(third, names)
+    assert names["power"].sum() == pytest.approx(-200, abs=15)
+    assert len(third.splitlines()) <= 10
