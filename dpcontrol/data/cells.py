@@ -10,10 +10,12 @@ import itertools
 import numbers
 import re
 import sys
+import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,15 +52,13 @@ _TIME = r"""
         (?: (?P<sign>[+-]) (?P<hours>\d\d|\d(?!\d)) (?: :?(?P<minutes>\d\d) )? (?:\ utc)? )? )?
 """
 _DATES = [re.compile(_WEEKDAY + day + _TIME, re.VERBOSE | re.ASCII) for day in _DAYS]
-_EPOCH_DAY = datetime.date(1970, 1, 1).toordinal()
+_EPOCH = datetime.datetime(1970, 1, 1)
+_EPOCH_IN_UTC = _EPOCH.replace(tzinfo=datetime.UTC)
+_THOUSANDS = re.compile(r"\s*[+-]?\d{1,3}(,\d{3})+\.\d+\s*")
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
-
-class Date(NamedTuple):
-    """Microseconds since 1970: in UTC if there is a `zone`, and otherwise on the cell's clock."""
-
-    ticks: int
-    zone: datetime.tzinfo | None
+# Microseconds since 1970 and a time zone: in UTC if there is one, or else on the cell's own clock.
+Date: TypeAlias = tuple[int, datetime.tzinfo | None]
 
 
 def distinct_cells(cells: Sequence[Any] | NDArray[Any]) -> tuple[NDArray[np.intp], list[Any]]:
@@ -67,10 +67,15 @@ def distinct_cells(cells: Sequence[Any] | NDArray[Any]) -> tuple[NDArray[np.intp
     Two cells share a place only if no reader can tell them apart.
     """
     places: dict[Hashable, int] = defaultdict(itertools.count().__next__)
-    others = set(map(type, cells)) - {str, type(None)}
-    if len(others) < 2 and others <= _PLAIN - {np.str_}:  # Then equal cells have the same type.
+    kinds = set(map(type, cells))
+    if len(others := kinds - {str, type(None)}) < 2 and others <= _PLAIN - {np.str_}:
+        # No two of these types have equal cells.
         return np.fromiter(map(places.__getitem__, cells), np.intp, len(cells)), list(places)
-    codes = np.fromiter(map(places.__getitem__, map(_identity, cells)), np.intp, len(cells))
+    keys: Iterable[Hashable] = map(_identity, cells)
+    if all(issubclass(kind, datetime.datetime) for kind in kinds):  # The same, but faster.
+        zones, folds = (map(attrgetter(name), cells) for name in ("tzinfo", "fold"))
+        keys = zip(map(id, zones), folds, cells, strict=True)
+    codes = np.fromiter(map(places.__getitem__, keys), np.intp, len(cells))
     rows = np.empty(len(places), np.intp)
     rows[codes] = np.arange(len(codes))
     return codes, [cells[row] for row in rows.tolist()]
@@ -80,7 +85,7 @@ def _identity(cell: Any) -> Hashable:
     kind = type(cell)
     if kind in _PLAIN:
         return id(kind), cell
-    if kind is datetime.datetime:
+    if issubclass(kind, datetime.datetime):
         return id(cell.tzinfo), cell.fold, cell
     return id(cell)
 
@@ -99,26 +104,35 @@ def number_in(cell: Any) -> float:
     try:
         return float(cell)
     except (ValueError, TypeError, OverflowError):
-        return _TRUTH.get(cell.strip().lower(), np.nan) if isinstance(cell, str) else np.nan
+        return _spelled_number(cell) if isinstance(cell, str) else np.nan
+
+
+def _spelled_number(text: str) -> float:
+    """A comma is read only in a number such as 1,234.5, since 1,234 could be either of two."""
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    try:
+        return float(text.replace(",", "") if _THOUSANDS.fullmatch(text) else text)
+    except ValueError:
+        return _TRUTH.get(text.strip().lower(), np.nan)
 
 
 def date_in(cell: Any) -> Date | None:
     """The date that `cell` is, or spells in a way that has only one meaning; or None."""
     try:
-        if isinstance(cell, str | np.datetime64):
+        if isinstance(cell, (str, np.datetime64)):
             cell = _spelled_date(str(cell).strip())
-        if not isinstance(cell, datetime.date) or is_blank(cell):
+        elif is_blank(cell):
             return None
-        seconds = 86400 * (cell.toordinal() - _EPOCH_DAY)
-        if not isinstance(cell, datetime.datetime):
-            return Date(10**6 * seconds, None)
-        seconds += 3600 * cell.hour + 60 * cell.minute + cell.second
-        ticks, offset = 10**6 * seconds + cell.microsecond, cell.utcoffset()
-    except (ValueError, OverflowError, NotImplementedError):  # Such as the 30th of February.
-        return None
-    if offset is None:
-        return Date(ticks, None)
-    return Date(ticks - offset // _MICROSECOND, cell.tzinfo)
+        elif hasattr(cell, "to_pydatetime") and isinstance(cell, datetime.datetime):
+            cell = cell.to_pydatetime(warn=False)
+        if isinstance(cell, datetime.datetime):
+            zone = cell.tzinfo
+            return (cell - (_EPOCH if zone is None else _EPOCH_IN_UTC)) // _MICROSECOND, zone
+        if isinstance(cell, datetime.date):
+            return (cell - _EPOCH.date()) // _MICROSECOND, None
+    except (ValueError, TypeError, OverflowError):  # Such as the 30th of February.
+        pass
+    return None
 
 
 def _spelled_date(text: str) -> datetime.datetime | None:

@@ -1,12 +1,14 @@
 """Labels: participants' ids, and the names of signals."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.blocks import participant_key
+from .cells import is_blank
 
 
 def as_list(labels: Any, name: str) -> list[Any]:
@@ -29,15 +31,13 @@ def id_list(labels: Any, name: str) -> list[Any]:
     return ids
 
 
-def require_exact(labels: Iterable[Any], name: str) -> None:
+def require_exact(labels: Collection[Any] | NDArray[Any], name: str) -> None:
     """Refuse floats so large that several whole numbers round to each.
 
     One null turns a column of integers into floats. That would merge some participants, and split
     those who also have rows in a part of the table that kept its integers.
     """
-    for label in labels:
-        if type(label) in (int, str):
-            continue
+    for label in () if _are_plain(labels) else labels:
         if isinstance(label, tuple):
             require_exact(label, name)
         elif isinstance(label, float | np.floating):
@@ -50,11 +50,27 @@ def require_exact(labels: Iterable[Any], name: str) -> None:
                 )
 
 
+def keys_of(ids: Sequence[Any]) -> list[Any]:
+    """Each id's `participant_key`, or None for a null."""
+    if _are_plain(ids):
+        return list(map(str, ids))
+    return [None if is_blank(id) else participant_key(id) for id in ids]
+
+
+def _are_plain(labels: Collection[Any] | NDArray[Any]) -> bool:
+    """Whole numbers and text need no closer look, which saves time."""
+    return set(map(type, labels)) <= {int, str}
+
+
 def require_distinct(ids: Sequence[Any], name: str, what: str) -> None:
-    keys = list(map(participant_key, ids))
+    keys = list(map(str if _are_plain(ids) else participant_key, ids))
     if len(set(keys)) < len(keys):
         twice = ids[keys.index(Counter(keys).most_common(1)[0][0])]
         raise ValueError(f"{name} has the duplicate {what} {twice!r}; none may be repeated")
+
+
+def abridged(names: list[Any]) -> str:
+    return f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
 
 
 def match_names(

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..core.blocks import INFINITE, UNGROUPED, Fault, first_fault, participant_key
+from ..core.blocks import INFINITE, UNGROUPED, Fault, first_fault
 from .arrays import Recording, Schema, as_floats, usable_floats
 from .calendars import Grid, grid_of
-from .cells import DATE_FORMS, is_blank
+from .cells import DATE_FORMS
 from .frames import column_names, distinct, is_text, readings_in, series_name, to_pandas
 from .groups import UNLISTED, group_codes, is_mapping, is_series, mapped_groups
-from .labels import id_list, match_names
+from .labels import abridged, id_list, keys_of, match_names
 from .notices import reading_rows, warn
 from .rows import Rows, as_recording
 from .stamps import as_stamps
@@ -106,7 +106,7 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
         if not all(signal in names for signal in schema.signals):
             raise ValueError(
                 f"value must name the column of {schema.name} that holds the readings; "
-                f"its columns are {_some(names)}"
+                f"its columns are {abridged(names)}"
             )
         value = list(schema.signals)
     values = [] if value is None else [value]
@@ -130,7 +130,7 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
         if names.count(column) != 1:
             raise ValueError(
                 f"{schema.name} must have exactly one column {column!r}; its columns are "
-                f"{_some(names)}"
+                f"{abridged(names)}"
             )
     return layout
 
@@ -145,10 +145,6 @@ def _require_series_of_ids(table: Any, layout: Layout) -> None:
                 f"group is a pandas Series with the index of {layout.schema.name}; give the name "
                 "of its column, or pass group.to_dict() if its index holds ids"
             )
-
-
-def _some(names: list[Hashable]) -> str:
-    return f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
 
 
 def check_times(column: Any, table: Any, bins: Bins, name: str) -> None:
@@ -182,10 +178,10 @@ def participants(column: Any, name: str) -> tuple[list[Any], NDArray[Any]]:
         column = pd.Series(column, dtype=object)
     codes, labels = distinct(column)
     found = id_list(labels, name)
-    keys = [None if is_blank(id) else participant_key(id) for id in found]
+    keys = keys_of(found)
     ids = {key: id for key, id in zip(keys, found, strict=True) if key is not None}
     places = {key: place for place, key in enumerate(sorted(ids))}
-    moved = np.array([places.get(key, -1) for key in (*keys, None)], np.int32)  # type: ignore[arg-type]
+    moved = np.array([places.get(key, -1) for key in (*keys, None)], np.int32)
     return [ids[key] for key in places], moved[codes]
 
 

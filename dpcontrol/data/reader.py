@@ -11,11 +11,10 @@ from ..core.blocks import Block
 from ..core.checks import Array
 from .arrays import Recording, Schema, as_array, by_label, check_type, is_one_step
 from .blocks import RecordedBlock
-from .cells import is_blank
 from .forms import is_table, is_xarray
 from .groups import is_series, read_groups
 from .inputs import read_inputs
-from .labels import id_list, match_names, require_distinct
+from .labels import id_list, keys_of, match_names, require_distinct
 from .notices import reading_rows
 from .position import Position, follow, on_its_calendar, require_cover
 from .readings import Request, common_stamps, per_query, read_recording
@@ -282,7 +281,7 @@ def _named(recording: Recording, ids: Any, schema: Schema) -> Recording:
             f"ids names {len(names)} participants, but {schema.name} has the readings of "
             f"{recording.values.shape[0]}; give one id for each row"
         )
-    if any(map(is_blank, names)):
+    if None in keys_of(names):
         raise ValueError("ids holds None or NaN; give each participant an id")
     require_distinct(names, "ids", "id")
     return recording._replace(ids=names)

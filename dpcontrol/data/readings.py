@@ -12,7 +12,7 @@ from ..core.checks import Array, finite_array
 from .arrays import Recording, Schema, as_array, by_label, is_lazy, with_time_axis
 from .calendars import grid_of
 from .forms import is_table, is_xarray
-from .groups import read_groups
+from .groups import is_series, read_groups
 from .labels import require_distinct
 from .notices import reading_rows
 from .rows import Rows, absent_ids, as_recording
@@ -75,7 +75,9 @@ def read_recording(data: Any, schema: Schema, request: Request) -> Recording:
     from .long import check_times, with_values
 
     if schema.hidden and not isinstance(recording.stamps, np.ndarray):
-        check_times(recording.stamps, data, bins, f"the index of {schema.name}")
+        # A column that was taken for the times by its type alone could be a participant's.
+        with reading_rows(time is None and is_series(recording.stamps)):
+            check_times(recording.stamps, data, bins, _name_of_times(recording, schema))
     with reading_rows(schema.hidden):
         rows = with_values(*rows_of(recording, schema, bins), schema, bins.stamps)
         return as_recording(rows, schema, bins.stamps, may_lack)
@@ -93,8 +95,10 @@ def as_given(data: Any, schema: Schema, request: Request) -> Recording:
             "id, time and value go together, and name columns of a long table, such as a DataFrame"
         )
     elif is_table(data):
-        from .wide import from_wide
+        from .wide import from_wide, require_time_column
 
+        if time is not None:
+            require_time_column(data, schema, time)
         by_rows = dt == 1 and bins is not None and isinstance(bins.stamps, np.ndarray)
         with reading_rows(schema.hidden):  # Here even the columns are participants.
             recording = from_wide(data, schema, time, may_lack, schema.hidden and not by_rows)
@@ -164,6 +168,11 @@ def _from_responses(responses: Sequence[Any], schema: Schema) -> Any:
     return as_array(outputs, schema.name, schema.hidden)
 
 
+def _name_of_times(recording: Recording, schema: Schema) -> str:
+    times = recording.stamps
+    return f"{f'column {times.name!r}' if is_series(times) else 'the index'} of {schema.name}"
+
+
 def _on_grid(recording: Recording, schema: Schema, dt: float | bool, may_lack: bool) -> Recording:
     """Put the steps in order, with gaps for those at which no one reported."""
     if not recording.steps:
@@ -172,7 +181,7 @@ def _on_grid(recording: Recording, schema: Schema, dt: float | bool, may_lack: b
         if recording.first_row and dt == 1:
             return recording._replace(stamps=recording.first_row + np.arange(recording.steps))
         return recording
-    stamps = as_stamps(recording.stamps, f"the index of {schema.name}")
+    stamps = as_stamps(recording.stamps, _name_of_times(recording, schema))
     order = np.argsort(stamps, kind="stable")
     in_order = bool((np.diff(order) == 1).all())
     grid = grid_of(
@@ -222,7 +231,7 @@ def rows_of(
 
     Times that are in no step of `bins` are left out, unless `outside` asks for them.
     """
-    step, ticks = bins.locate(recording.stamps, schema.hidden, f"the index of {schema.name}")
+    step, ticks = bins.locate(recording.stamps, schema.hidden, _name_of_times(recording, schema))
     inside, size = np.flatnonzero((step >= 0) | outside), recording.values.shape[0]
     values, groups = recording.values[:, :, inside], recording.groups
     values = values.compute() if is_lazy(values) else values

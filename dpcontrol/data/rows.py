@@ -51,6 +51,8 @@ def as_recording(rows: Rows, schema: Schema, stamps: Any, may_lack: bool) -> Rec
     check_count(len(rows.ids), schema, may_lack)
     size, steps = schema.size or len(rows.ids), len(stamps)
     ids = [*rows.ids, *absent_ids(len(rows.ids), size)]
+    if len(rows.who) > size * steps:  # Some step has two rows of one participant.
+        rows = one_for_each_step(rows, schema, stamps)
     if size * steps > max(_CELLS_FOR_EACH_ROW * len(rows.who), TILE_READINGS):
         return Recording(
             _Sparse(one_for_each_step(rows, schema, stamps), schema, steps), ids, stamps
@@ -87,18 +89,17 @@ def one_for_each_step(rows: Rows, schema: Schema, stamps: Any) -> Rows:
         row = order[same.argmax()]
         raise ValueError(
             f"{schema.name} has duplicate rows for participant {rows.ids[rows.who[row]]!r} at time "
-            f"{stamps[rows.step[row]]}; keep one of them, or pass timepts= to average them"
+            f"{stamps[rows.step[row]]}; keep one of them, or pass timepts= to combine them"
         )
-    rows, starts = rows.take(order), np.flatnonzero(np.append(True, ~same))
-    assert rows.ticks is not None
-    values, residuals = schema.rows.apply(rows.values, starts)
+    starts = np.flatnonzero(np.append(True, ~same))
+    values, residuals = schema.rows.apply(rows.values[order], starts)
     # A lone row stays as it is, just as if no one in the table had two.
-    lone = np.diff(starts, append=len(order)) == 1
-    values[lone], residuals[lone] = rows.values[starts[lone]], 0.0
-    if rows.group is not None and (same & (rows.ticks[1:] <= rows.ticks[:-1])).any():
+    lone = np.flatnonzero(np.diff(starts, append=len(order)) == 1)
+    values[lone], residuals[lone] = rows.values[order[starts[lone]]], 0.0
+    if rows.group is not None and (same & ((ticks := rows.ticks[order])[1:] <= ticks[:-1])).any():
         # The latest row decides the group, in an order that the participant's own rows fix.
-        rows = rows.take(np.lexsort([rows.group, rows.ticks, np.cumsum(np.append(0, ~same))]))
-    latest = rows.take(np.append(starts[1:], len(rows.who)) - 1)
+        order = order[np.lexsort([rows.group[order], ticks, np.cumsum(np.append(0, ~same))])]
+    latest = rows.take(order[np.append(starts[1:], len(order)) - 1])
     return latest._replace(
         values=values, ticks=None, residuals=residuals if residuals.any() else None
     )

@@ -113,20 +113,19 @@ def in_numpy_types(index: Any) -> Any:
     return index.astype(object)
 
 
-def dates_in(cells: Sequence[Any]) -> tuple[Any, Any, set[Any]]:
-    """Dates without a time zone and dates in UTC, each null at the other cells; and the zones."""
+def dates_in(cells: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+    """Dates without a time zone and dates in UTC, null at the other cells; and each one's zone."""
     import pandas as pd
 
     dates = [date or (_NOT_A_TIME, None) for date in map(date_in, cells)]
     ticks = np.array([date[0] for date in dates], np.int64)
-    zoned = np.array([date[1] is not None for date in dates], bool)
+    zones = [date[1] for date in dates]
+    zoned = np.array([zone is not None for zone in zones], bool)
     local, universal = (
         pd.DatetimeIndex(np.where(chosen, ticks, _NOT_A_TIME).view("M8[us]"))
         for chosen in (~zoned, zoned)
     )
-    # Some libraries' zones cannot be hashed.
-    zones = {date[1] if type(date[1]).__hash__ else datetime.UTC for date in dates}
-    return local, universal, zones - {None}
+    return local, universal, zones
 
 
 def durations_in(cells: Sequence[Any]) -> Any:
@@ -145,8 +144,11 @@ def _inferred(cells: list[Any], name: str) -> Any:
         whole = all(isinstance(cell, int | np.integer) and abs(int(cell)) < 2**63 for cell in cells)
         return np.array(cells, np.int64) if whole else np.array(list(map(number_in, cells)))
     local, universal, zones = dates_in(cells)
+    zones = [zone for zone in zones if zone is not None]
     if not zones:
         return local
     if local.notna().any():
         raise ValueError(f"{name} has dates with and without a time zone; give all of them one")
-    return universal.tz_localize("UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")
+    return universal.tz_localize("UTC").tz_convert(
+        zones[0] if zones.count(zones[0]) == len(zones) else "UTC"
+    )

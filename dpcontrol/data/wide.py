@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from ..core.blocks import participant_key
 from .arrays import Recording, Schema, check_type
 from .cells import is_blank, number_in
-from .frames import readings_in, to_pandas
-from .labels import id_list, match_names, require_distinct
+from .frames import column_names, readings_in, to_pandas
+from .labels import abridged, id_list, match_names, require_distinct
 from .notices import reading_rows
 
 _TIME_NAMES = ("time", "timestamp", "date", "datetime", "__index_level_0__")
 _TIME_DIMENSIONS = (*_TIME_NAMES, "t", "step")
+_GARBLED_SHARE = 0.05  # Of the participants. The text of fewer is taken for stray cells.
 _SIGNAL_DIMENSIONS = ("signal", "signals", "output", "outputs", "input", "inputs")
 
 
@@ -35,10 +36,7 @@ def split_time(
         if not places and time in index.names:
             return frame, index.get_level_values(time), None
         if len(places) != 1:
-            found = [label for label in (*labels[:5], *index.names) if label is not None]
-            raise ValueError(
-                f"{name} must have exactly one column {time!r}; its columns begin with {found}"
-            )
+            raise ValueError(f"{name} must have exactly one column {time!r}")
     elif index.name is None and index.dtype.kind in "iu":
         places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind in "Mm"] or [
             place
@@ -55,6 +53,20 @@ def split_time(
             f"{name} has an index of several levels; for a long table, name them with id= and time="
         )
     return (frame, None, index.start) if numbered else (frame, index, None)
+
+
+def require_time_column(table: Any, schema: Schema, time: Hashable) -> None:
+    """Refuse a name that is not there. With hidden presence the other names are private."""
+    names = column_names(table, schema.name)
+    if any(_is(name, time) for name in names):
+        return
+    if schema.hidden:
+        alike = (str(time).lower(), *_TIME_NAMES)
+        names = [name for name in names if any(each in str(name).lower() for each in alike)]
+    raise ValueError(
+        f"{schema.name} must have exactly one column {time!r}; its columns"
+        f"{' with such a name' if schema.hidden else ''} are {abridged(names)}"
+    )
 
 
 def _is(label: Any, name: Hashable) -> bool:
@@ -141,9 +153,9 @@ def _readable(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
             frame.isetitem(place, np.full(len(frame), np.nan))
         elif dtype.kind not in "biuf":
             garbled += any(map(_is_garbled_number, frame.iloc[:, place].tolist()))
-    if garbled > max(frame.shape[1] / 2, 1):
+    if garbled > max(_GARBLED_SHARE * frame.shape[1], 1):
         raise ValueError(
-            f"most columns of {schema.name} hold text with digits that is not a plain number, "
+            f"many columns of {schema.name} hold text with digits that is not a plain number, "
             "such as 0,5; read the file with decimal=',' or thousands=, or convert the columns "
             "with pandas.to_numeric"
         )

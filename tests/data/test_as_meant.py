@@ -18,7 +18,7 @@ import xarray as xr
 
 import dpcontrol as dpc
 from dpcontrol.core.errors import PrivateRefusalError
-from dpcontrol.data.cells import date_in
+from dpcontrol.data.cells import date_in, number_in
 
 EXACT = dpc.Budget(1e6, 1e-5)
 COLUMNS = {"id": "id", "time": "t", "value": "v"}
@@ -62,8 +62,8 @@ def test_dates_with_one_meaning(form, suffix, hours):
         date = date_in(text)
         if date is None and form == "%Y%m%dT%H%M" and suffix[:1] in " +":
             continue
-        assert (date.zone is None) == (hours is None)
-        assert pd.Timestamp(date.ticks, unit="us") == when - datetime.timedelta(hours=hours or 0)
+        assert (date[1] is None) == (hours is None)
+        assert pd.Timestamp(date[0], unit="us") == when - datetime.timedelta(hours=hours or 0)
 
 
 @pytest.mark.parametrize(
@@ -107,6 +107,22 @@ def test_a_wide_file_with_decimal_commas_is_refused():
     with pytest.raises(PrivateRefusalError, match="decimal=','"):
         series(1).release(table, time="t", timepts=[0, 1])
     assert rounded(series(1).release(table.assign(a=1), time="t", timepts=[0, 1])) == [[2, 2]]
+
+
+def test_numbers_with_one_meaning():
+    cells = [" 1e3 ", "1,234.5", "\uff11\uff0e\uff15", "\u22122", "TRUE", "1,234", "0,5", "1.234,5"]
+    np.testing.assert_array_equal(
+        list(map(number_in, cells)), [1e3, 1234.5, 1.5, -2, 1] + [np.nan] * 3
+    )
+
+
+def test_a_wrong_name_for_the_times_costs_nothing_and_names_no_one():
+    accountant, table = dpc.Accountant(EXACT), pd.DataFrame({"alice": 1.0, "Time ": HOURS})
+    with pytest.raises(ValueError, match=r"one column 'time'.*\['Time '\]"):
+        accountant.release(series(), table, time="time", timepts=HOURS)
+    assert accountant.spent == 0
+    with pytest.raises(PrivateRefusalError, match="holds dates"):
+        series(1).release(table, timepts=range(3))
 
 
 def test_errors_name_the_columns_and_the_forms_of_dates():
