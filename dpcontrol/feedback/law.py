@@ -74,8 +74,8 @@ class ControlLaw(Postfilter):
     """
 
     def __init__(self, problem: Problem, mechanism: Mechanism) -> None:
-        self.problem, self.regulator = problem, regulator_of(problem)
-        regulator = self.regulator
+        self.problem = problem
+        self.regulator = regulator = regulator_of(problem)
         self.observer = observer = Observer(problem, regulator, mechanism)
         self.meter = ErrorMeter(regulator, observer) if len(regulator.summed) else None
         self.loop = closed_loop(problem, regulator, observer, self.meter)
@@ -83,9 +83,7 @@ class ControlLaw(Postfilter):
         origin, self._controls = problem.origin, len(problem.controls)
         self._disturbances = len(origin.disturbances)
         self._demands = self._disturbances + len(problem.L)
-        self._origin = np.concatenate([origin.disturbances, origin.outputs, origin.controls])[
-            :, None
-        ]
+        self._origin = np.r_[origin.disturbances, origin.outputs, origin.controls][:, None]
         pairs = zip(problem.queries, origin.readings, strict=True)
         self._readings = np.concatenate([query.count * each for query, each in pairs])[:, None]
         self._has_origin = bool(self._origin.any() or self._readings.any())
@@ -153,8 +151,8 @@ class ControlLaw(Postfilter):
     def _prepared(
         self, state: LoopState, evidence: Evidence
     ) -> tuple[KalmanState, Evidence, Array, Array | None]:
-        """For one step: the filter's prediction and its evidence, the disturbances with the
-        reference below them, and the control that was applied at the step before, if any."""
+        """For one step: the filter's prediction, its evidence, the demand, and the control that
+        was applied at the step before, if any. The demand is the disturbances and the reference."""
         prediction, memory = state
         channel, inputs, gaps = evidence.channel, evidence.inputs, evidence.gaps
         observer, first, last = self.observer, self._disturbances, self._demands
@@ -186,9 +184,8 @@ class ControlLaw(Postfilter):
         excess = memory.wanted - applied
         excess -= _between(excess, -self._margin, self._margin)
         push = -self.regulator.integral_gain.dot(memory.errors)
-        return sums + self._unwinding.dot(
-            _between(excess, np.minimum(push, 0), np.maximum(push, 0))
-        )
+        taken_back = _between(excess, np.minimum(push, 0), np.maximum(push, 0))
+        return sums + self._unwinding.dot(taken_back)
 
     def _trust(self, feedback: Array, variance: Array) -> tuple[Array, bool]:
         """The share of each control's feedback that is not noise, and whether to go on asking.

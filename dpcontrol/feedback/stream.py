@@ -116,7 +116,7 @@ def require_disturbances(problem: Problem, inputs: Any) -> None:
 def read_reference(law: ControlLaw, reference: Any, steps: int) -> Array | float:
     problem = law.problem
     values = read_signal("reference", reference, problem.output_labels, steps)
-    if not law.regulator.follows and (values != problem.origin.outputs[:, None]).any():
+    if not law.regulator.follows and np.any(values != problem.origin.outputs[:, None]):
         raise ValueError(
             "no constant control moves the steady value of the query's output, so it cannot be "
             "held at a reference; choose another L, or plan ahead with control.optimal"
