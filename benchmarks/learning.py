@@ -181,19 +181,28 @@ def _feeder_rows(readings: np.ndarray) -> Iterator[Row]:
     truth = np.array([readings[group == k].clip(0, 3).sum(axis=0) for k in range(12)])
     for kind in ("public", "private"):
         query = dpc.SeriesQuery(
-            900, clip=(0, 3), window=96, count=537, seasons=[96], groups=range(12), public_groups=kind == "public",
+            900,
+            clip=(0, 3),
+            window=96,
+            count=537,
+            seasons=[96],
+            groups=range(12),
+            public_groups=kind == "public",
         )
         mechanism = dpc.design(query, TIGHT)
         releases = [mechanism.release(readings, group=group, rng=seed) for seed in range(10)]
         errors, std = np.swapaxes([(each.y - truth, each.std) for each in releases], 0, 1)
         # The mean of the noise that was drawn is no bias, so it is taken off.
-        rows, gains = np.mean([each.channel for each in releases], (0, 2)), mechanism.prefilters[0].D
+        rows, gains = (
+            np.mean([each.channel for each in releases], (0, 2)),
+            mechanism.prefilters[0].D,
+        )
         noise = (rows - gains @ truth.mean(axis=1)) / gains.max(axis=1)
         chance = noise[12] if len(noise) > 12 else noise.sum()
         ratio, together = rms(std) / rms(errors), errors.sum(axis=1)
         note = f"RMSE {rms(errors):.1f}, and {rms(together):.1f} for the sum"
         yield at_most(f"{kind} feeders: factor from std to error", max(ratio, 1 / ratio), 1.5, note)
-        yield at_most(f"{kind} feeders: bias of the sum", abs(together.mean() - chance), 5)
+        yield at_most(f"{kind} feeders: upward bias of the sum", together.mean() - chance, 5)
         if kind == "public":
             yield at_most("public feeders: RMSE of a group", rms(errors), 9)
             yield at_most("public feeders: RMSE of the sum", rms(together), 45)

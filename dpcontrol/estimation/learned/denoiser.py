@@ -1,4 +1,4 @@
-"""The stages that each series goes through: its seasons, the bank, the lags and the guard."""
+"""The stages that each series goes through: seasons, bank, lags, guard and faint filter."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -52,7 +52,8 @@ class Borrowed(NamedTuple):
 class Denoiser:
     """Learns each row apart. `vague` is the variance of a first value, before it is seen.
 
-    Rows are `shared` if they borrow from others. A `faint` filter is the last stage, if any.
+    Rows are `shared` if they borrow from others. With `even_noise`, all measured steps are equally
+    noisy. A `faint` filter is the last stage, if any.
     """
 
     def __init__(
@@ -62,11 +63,12 @@ class Denoiser:
         heavy_tails: bool,
         *,
         shared: bool,
+        even_noise: bool,
         faint: FaintFilter | None,
     ) -> None:
         self.seasons, self._heavy_tails = seasons, heavy_tails
         self._bank = TrendBank(seasons[-1].period if seasons else None, shared, vague)
-        self._faint = faint
+        self._faint, self._has_even_noise = faint, even_noise
 
     def start(self, rows: int) -> DenoiserMemory:
         seasons = tuple(season.start(rows) for season in self.seasons)
@@ -85,16 +87,16 @@ class Denoiser:
         """Each value from itself and those before it, and its seasonal part. Updates `memory`."""
         shape = _borrowed_shape(seen, borrowed)
         if self.seasons:
-            values, noise = bridged(seen, memory.bridge)
+            values, noise = self._for_seasons(memory, seen)
             for season, own in zip(self.seasons, memory.seasons, strict=True):
                 shape += season.run(own, timeline, values - shape, noise)
         rest = seen.less(shape)
         prediction = self._predict(memory, timeline.before.measured, rest, shape, borrowed)
         prediction = lags.run(memory.lags, rest, prediction)
-        found, density = guard.run(memory.guard, rest, prediction, self._heavy_tails)
+        judged = guard.run(memory.guard, rest, prediction, self._heavy_tails)
         if self._faint and memory.faint:
-            found = self._faint.run(memory.faint, timeline, seen, _scale(borrowed), found, density)
-        return found, shape
+            return self._faint.run(memory.faint, timeline, seen, _scale(borrowed), judged), shape
+        return judged.found, shape
 
     def smooth(
         self,
@@ -105,7 +107,7 @@ class Denoiser:
     ) -> tuple[Denoised, Array]:
         """As `run`, with each stage run forward from `memory`, and backward from nothing."""
         shape = _borrowed_shape(seen, borrowed)
-        values, noise = bridged(seen, memory.bridge)
+        values, noise = self._for_seasons(memory, seen)
         for season, own in zip(self.seasons, memory.seasons, strict=True):
             shape += season.both_ways(own, timeline, values - shape, noise)
         rest, blank = seen.less(shape), self.start(len(shape))
@@ -115,13 +117,16 @@ class Denoiser:
         prediction = lags.both_ways(memory.lags, rest, _fused(ahead, back.reversed()))
         found = guard.both_ways(memory.guard.copy(), rest, prediction, self._heavy_tails)
         if self._faint and memory.faint:
-            densities = (
-                guard.run(memory.guard, rest, ahead, self._heavy_tails)[1],
-                guard.run(blank.guard, rest.reversed(), back, self._heavy_tails)[1],
+            passes = (
+                guard.run(memory.guard, rest, ahead, self._heavy_tails),
+                guard.run(blank.guard, rest.reversed(), back, self._heavy_tails),
             )
             scale = _scale(borrowed)
-            found = self._faint.both_ways(memory.faint, timeline, seen, scale, found, densities)
+            found = self._faint.both_ways(memory.faint, timeline, seen, scale, found, passes)
         return found, shape
+
+    def _for_seasons(self, memory: DenoiserMemory, seen: Observations) -> tuple[Array, Array]:
+        return seen[:2] if self._has_even_noise else bridged(seen, memory.bridge)
 
     def _predict(
         self,

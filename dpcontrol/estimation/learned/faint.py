@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.checks import Array
+from .guard import Judged
 from .observations import Denoised, Observations, backward, compiled, joined
 from .timeline import Timeline
 
 GRID = 1.3 ** np.arange(-31.0, 19.0)
 LEAST_SCALE = 0.01  # In deviations of the noise, so that a group can stand out from empty ones.
 TIGHT = 100.0  # An upper limit below so many deviations of the noise says what size to expect.
-HIDDEN_SHAPE = 2.5  # Over the level, the size of a shape that may be too faint for anyone to find.
 SWITCH = 1e-5  # The chance per step that the groups' shares turn from fixed to free, or back.
 TWO_PASSES = 0.75  # The variance of the mean of two passes, in that of one. Both miss the scatter.
 SETTLED = 30  # The steps after which one direction of the smoother is as good as the other.
@@ -106,12 +106,10 @@ class FaintFilter:
         timeline: Timeline,
         seen: Observations,
         scale: Scale | None,
-        rival: Denoised,
-        density: Array,
+        rival: Judged,
     ) -> Denoised:
-        """Improve on `rival`, which predicted this `density` for each value. Updates `memory`."""
-        vote, moments = _moments(self._sifted(memory, timeline, seen, scale, density))
-        return self._voted(seen, rival, vote, *moments)
+        """Improve on the estimates of `rival`. Updates `memory`."""
+        return self._voted(seen, rival.found, self._sifted(memory, timeline, seen, scale, rival))
 
     def both_ways(
         self,
@@ -119,23 +117,23 @@ class FaintFilter:
         timeline: Timeline,
         seen: Observations,
         scale: Scale | None,
-        rival: Denoised,
-        densities: tuple[Array, Array],
+        smoothed: Denoised,
+        passes: tuple[Judged, Judged],
     ) -> Denoised:
-        """As `run`, with a backward pass too. The second of `densities` is in that order."""
-        ahead = self._sifted(memory, timeline, seen, scale, densities[0])
+        """Improve on `smoothed`, by voting against the rival's forward and backward `passes`."""
+        ahead = self._sifted(memory, timeline, seen, scale, passes[0])
         turned = timeline.reversed(), seen.reversed(), scale and Scale(*map(backward, scale))
-        back = self._sifted(self.start(len(seen.values)), *turned, densities[1])
-        (_, one), (_, other) = _moments(ahead), _moments(back)
+        back = self._sifted(self.start(len(seen.values)), *turned, passes[1])
+        one, other = _moments(ahead), _moments(back)
         within = joined(one[2] - one[1] ** 2, other[2] - other[1] ** 2, timeline, SETTLED)
         both = [joined(*pair, timeline, SETTLED) for pair in zip(ahead, back, strict=True)]
-        vote, moments = _moments(np.array(both))
+        vote, moments = both[0], _moments(np.array(both))
         # The passes err apart, so their mean errs less, unless they are seen to disagree.
         between = moments[2] - moments[1] ** 2 - within
         moments[2] = moments[1] ** 2 + np.maximum(TWO_PASSES * within, between)
         # Where either pass has ruled the chain out, the other has only yet to notice.
         vote = np.minimum(vote, 2 * np.minimum(ahead[0], backward(back[0])))
-        return self._voted(seen, rival, vote, *moments)
+        return self._voted(seen, smoothed, np.array([vote, *(vote * moments)]))
 
     def _sifted(
         self,
@@ -143,9 +141,10 @@ class FaintFilter:
         timeline: Timeline,
         seen: Observations,
         scale: Scale | None,
-        density: Array,
+        rival: Judged,
     ) -> Array:
         """The vote, and that times the means of the root, of the value and of the square."""
+        density = rival.density
         if not timeline.before.measured:  # The rival predicts nothing for the first value.
             density = np.where(timeline.measured == 1, 0.2 / (1 + np.abs(seen.values)), density)
         unit = np.sqrt(seen.unit)
@@ -156,7 +155,9 @@ class FaintFilter:
         results = np.empty((len(self._chains), 5, *seen.values.shape))
         for chain, own, result in zip(self._chains, memory.chains, results, strict=True):
             model = GRID, self._prior, chain.paces, chain.leave, self._heavy_tails
-            compiled().sift(*model, seen.values, seen.noise, *scale, density, *own, result)
+            compiled().sift(
+                *model, seen.values, seen.noise, *scale, rival.found.surprise, density, *own, result
+            )
         found = results[0, :4]
         if len(results) > 1:
             fixed = np.empty(len(timeline.lost))
@@ -166,24 +167,12 @@ class FaintFilter:
             found *= timeline.measured >= memory.votes_from
         return found
 
-    def _voted(self, seen: Observations, rival: Denoised, vote: Array, *moments: Array) -> Denoised:
-        """The mixture of both, written so that a vote of zero changes no digit of the rival's."""
-        root, mean, square = moments
-        correction = np.minimum(rival.correction, seen.values)  # No estimate is below zero.
-        other = seen.values - correction
-        variance = vote * (np.maximum(square - mean * mean, 0) + (1 - vote) * (other - mean) ** 2)
-        variance += (1 - vote) * rival.variance
-        correction += vote * (other - mean)
-        if self._is_alone:
-            hidden = (HIDDEN_SHAPE * (seen.values - correction)) ** 2
-            variance = np.maximum(variance, np.minimum(rival.variance, hidden))
-            # A small chance of a high level lifts the mean off a series that is empty. So take the
-            # square of the mean root, which is lower by the root's variance. Groups are added up,
-            # so they keep the mean.
-            lean = vote * (mean - root * root + (1 - vote) * (root - np.sqrt(other)) ** 2)
-            correction, variance = correction + lean, variance + lean * lean
-        return Denoised(correction, variance, rival.surprise, rival.doubt)
+    def _voted(self, seen: Observations, rival: Denoised, sifted: Array) -> Denoised:
+        """Updates the estimates of `rival`, and returns it."""
+        compiled().vote(self._is_alone, seen.values, sifted, rival.correction, rival.variance)
+        return rival
 
 
-def _moments(sifted: Array) -> tuple[Array, Array]:
-    return np.minimum(sifted[0], 1), sifted[1:] / (sifted[0] + 1e-300)
+def _moments(sifted: Array) -> Array:
+    """The means of the root, of the value and of the square."""
+    return sifted[1:] / (sifted[0] + 1e-300)

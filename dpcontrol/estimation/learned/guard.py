@@ -5,6 +5,8 @@ beyond the noise is the prediction's error, and it can be measured without the t
 error is large the noisy value is left as it is, however sure the models were.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.checks import Array
@@ -13,6 +15,11 @@ from .observations import Denoised, Expectation, Observations, backward, compile
 # By how much the prediction's variance may exceed what the bank says, in units of the noise's.
 # The least is not 0, because a little white signal cannot be told from the noise.
 SIZES = np.array([0.01, 0.1, 0.3, 0.8, 2, 5, 15, 60, 400])
+
+
+class Judged(NamedTuple):
+    found: Denoised
+    density: Array  # That which was predicted for each observation.
 
 
 def start(rows: int) -> Array:
@@ -27,13 +34,11 @@ def start(rows: int) -> Array:
     return memory
 
 
-def run(
-    memory: Array, seen: Observations, prediction: Expectation, heavy_tails: bool
-) -> tuple[Denoised, Array]:
-    """The estimates, and the density that was predicted for each observation. Updates `memory`."""
+def run(memory: Array, seen: Observations, prediction: Expectation, heavy_tails: bool) -> Judged:
+    """The estimate of each value, from it and its prediction. Updates `memory`."""
     results, errors = np.empty((4, *seen.values.shape)), seen.values - prediction.mean
     compiled().weigh(SIZES, heavy_tails, errors, *prediction[1:], *seen[1:], memory, results)
-    return Denoised(results[0], results[1], errors, results[2]), results[3]
+    return Judged(Denoised(results[0], results[1], errors, results[2]), results[3])
 
 
 def both_ways(

@@ -98,9 +98,13 @@ class Panel:
                 "pool", heavy_pool, highest / rows / math.sqrt(whole_noise or 1 / rows)
             )
         vague = math.inf if totals else UNIFORM
-        self._pools = Denoiser(seasons, vague, heavy_pool, shared=False, faint=faint_pool)
+        self._pools = Denoiser(
+            seasons, vague, heavy_pool, shared=False, even_noise=totals, faint=faint_pool
+        )
         vague = OFFSET if rows > 1 and not totals else vague
-        self._groups = Denoiser(seasons, vague, heavy_tails, shared=rows > 1, faint=faint)
+        self._groups = Denoiser(
+            seasons, vague, heavy_tails, shared=rows > 1, even_noise=totals, faint=faint
+        )
 
     def start(self) -> PanelMemory:
         groups = self._groups.start(self._rows)

@@ -93,14 +93,13 @@ class LearnedPostfilter(Postfilter):
         self.mse, self._has_total = float(np.sum((sums * scale) ** 2)), total
         if total and (ratio is not None or self._outputs < 2 or np.ptp(sums)):
             raise ValueError("a row for the total needs several sums with one level of noise")
+        from_zero = ratio is None and limits[0] == 0 and not np.ptp(sums)
         self._totals = Panel(
             self._outputs,
             self._seasons,
             totals=True,
             heavy_tails=heavy_tails,
-            highest=limits[1] / (scale * sums.max())
-            if ratio is None and limits[0] == 0 and not np.ptp(sums)
-            else None,
+            highest=limits[1] / (scale * sums[0, 0]) if from_zero else None,
             whole_noise=(self._noise[-1, 0] / sums.sum()) ** 2 if total else None,
         )
         self._is_ratio = ratio is not None
@@ -241,7 +240,7 @@ class LearnedPostfilter(Postfilter):
                 sums = np.nan_to_num(sums)
             found = self._estimate(state, timeline, sums, smooth)
         if not state.bookmark.measured and lost[0]:
-            unknown = (bookmark.measured if smooth else timeline.measured) + 0 * lost == 0
+            unknown = timeline.measured == 0 if not smooth or lost.all() else []
             low, high = self.limits
             middle = low / 2 + high / 2 if high - low < math.inf else min(max(0.0, low), high)
             found.values[:, unknown], found.std[:, unknown] = middle, math.inf

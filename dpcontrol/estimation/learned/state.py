@@ -21,11 +21,10 @@ class LearnedState(NamedTuple):
 
 def copied(memory: Any) -> Any:
     """A copy that a run may update in place."""
-    if type(memory) is np.ndarray:
-        return memory.copy()
-    if isinstance(memory, tuple) and type(memory) is not Bookmark:
-        return tuple.__new__(type(memory), map(copied, memory))
-    return memory
+    if not isinstance(memory, tuple) or type(memory) is Bookmark:
+        return memory
+    parts = [each.copy() if type(each) is np.ndarray else copied(each) for each in memory]
+    return tuple.__new__(type(memory), parts)
 
 
 def checked(state: LearnedState, blank: LearnedState) -> LearnedState:

@@ -1,7 +1,7 @@
 """The compiled loops. They take one step at a time, so any split into blocks rounds alike."""
 
 from .bank import predict
-from .faint import choose, sift
+from .faint import choose, sift, vote
 from .guard import weigh
 from .lags import regress
 from .running import running_low, running_mean, running_share
@@ -17,5 +17,6 @@ __all__ = [
     "running_mean",
     "running_share",
     "sift",
+    "vote",
     "weigh",
 ]

@@ -17,10 +17,12 @@ CHANGE = 1e-3  # The chance per step that the pace is drawn anew.
 # The rival is as good where the level nears the noise, so a level loses HANDICAP times its fourth
 # power of its likelihood. Above HIGHEST the grid is too coarse. Both are in unit noise.
 HANDICAP, HIGHEST = 0.01, 4.0
+SURE, LOUD = 0.99, 2.0  # The chain rests while the rival has that chance and expects such a level.
 HIDDEN = 0.15  # The most scatter that the noise can hide, as a share of its variance.
 RARE, SPIKE_RATE = 1e-4, 0.004  # The least frequency of lone spikes, and how fast it is learned.
 RARER = 1e-5  # That least frequency in Laplace noise, whose own outliers look like spikes.
 SPIKE_WIDTH = 8.0  # Of their Cauchy law, in deviations of the noise.
+HIDDEN_SHAPE = 2.5  # Over the level, the size of a shape that may be too faint for anyone to find.
 TINY = 1e-200
 
 helper = numba.njit(error_model="numpy")
@@ -79,7 +81,7 @@ _ROWS, _GRID = floats(2, readonly=True), floats(1, readonly=True)
 
 @kernel(
     *(_GRID, _GRID, _ROWS, types.float64, types.boolean),
-    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(2), floats(3)),
+    *(_ROWS, _ROWS, _ROWS, _ROWS, _ROWS, _ROWS, floats(3), floats(2), floats(3)),
 )
 def sift(
     grid: Array,
@@ -91,6 +93,7 @@ def sift(
     noises: Array,
     scales: Array,
     doubts: Array,
+    surprises: Array,
     densities: Array,
     memories: Array,
     scalars: Array,
@@ -98,9 +101,11 @@ def sift(
 ) -> None:
     """Take each value for a point of `grid` times its scale, whose variance is in `doubts`.
 
-    `densities` are those that the rival predicted. `results` gets the chain's vote against the
-    rival; that vote times its means of the true value's root, of the value, and of its square; and
-    the likelihood of the observation. Updates `memories` and `scalars`.
+    `surprises` and `densities` are those of the rival's predictions.
+
+    `results` gets the chain's vote against the rival; that vote times its means of the true value's
+    root, of the value, and of its square; and the likelihood of the observation. Updates `memories`
+    and `scalars`.
     """
     count, rare = len(grid), RARER if heavy_tails else RARE
     before, likely, chance = np.empty((len(paces), count)), np.empty(count), np.empty(count)
@@ -113,6 +118,12 @@ def sift(
             value, noise, scale = values[row, t], noises[row, t], scales[row, t]
             is_lost = noise == math.inf
             own[UNSEEN] = own[UNSEEN] + 1 if is_lost else 0.0
+            expected = value - surprises[row, t]
+            if own[RIVAL] > SURE and expected > LOUD * math.sqrt(noise):
+                for field in range(4):
+                    results[field, row, t] = 0.0
+                results[4, row, t] = densities[row, t] * math.sqrt(noise) + TINY
+                continue
             rival = spike = 0.0
             if is_lost:
                 for k in each(count):
@@ -174,3 +185,30 @@ def choose(ones: Array, others: Array, switch: float, latest: Array, chances: Ar
             odds = chance / (1 - chance) * math.exp(max(min(evidence, 30.0), -30.0))
             latest[0] = odds / (1 + odds)
         chances[t] = latest[0]
+
+
+@kernel(types.boolean, _ROWS, floats(3, readonly=True), floats(2), floats(2))
+def vote(
+    is_alone: bool, values: Array, sifted: Array, corrections: Array, variances: Array
+) -> None:
+    """Mix the results of `sift` into the rival's. A vote of zero changes no digit of those."""
+    for row in range(len(values)):
+        for t in range(values.shape[1]):
+            value, weight = values[row, t], sifted[0, row, t] + TINY
+            root, mean = sifted[1, row, t] / weight, sifted[2, row, t] / weight
+            spread = max(sifted[3, row, t] / weight - mean * mean, 0.0)
+            weight = min(sifted[0, row, t], 1.0)
+            correction = min(corrections[row, t], value)  # No estimate is below zero.
+            other = value - correction
+            correction += weight * (other - mean)
+            variance = weight * (spread + (1 - weight) * (other - mean) ** 2)
+            variance += (1 - weight) * variances[row, t]
+            if is_alone:
+                hidden = (HIDDEN_SHAPE * (value - correction)) ** 2
+                variance = max(variance, min(variances[row, t], hidden))
+                # A small chance of a high level lifts the mean off a series that is empty. So take
+                # the square of the mean root, which is lower by the root's variance. Groups are
+                # added up, so they keep the mean.
+                lean = weight * (mean - root * root + (1 - weight) * (root - math.sqrt(other)) ** 2)
+                correction, variance = correction + lean, variance + lean * lean
+            corrections[row, t], variances[row, t] = correction, variance
