@@ -45,7 +45,7 @@ def test_a_daily_season_follows_the_clock_change(start, zone, tmp_path):
 @pytest.mark.parametrize("season", ["1W", 5])
 def test_a_week_of_business_days_is_five_steps(season):
     days = pd.bdate_range("2024-01-03", periods=310)
-    truth = 50 + np.array([9.0, 1, -3, 0, -7])[days.dayofweek] + 0.05 * np.arange(310)
+    truth = 50 + np.array([9.0, 1, -3, 0, -7])[days.day_of_week] + 0.05 * np.arange(310)
     mechanism = in_noise("1D", seasons=[season])
     released = mechanism.release(pd.DataFrame(truth, days)[:300], rng=0)
     assert rms((released.outputs - truth[:300])[100:]) < 0.55
