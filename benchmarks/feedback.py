@@ -21,7 +21,7 @@ def run() -> list[Row]:
         if kernel.name.startswith(("dpcontrol.core.", "dpcontrol.estimation.kernels")):
             kernel.compile()
     with warnings.catch_warnings(action="ignore", category=dpc.NotPrivateWarning):
-        return [_heat_pumps(), _limits(), *_start(), _live_step()]
+        return [_heat_pumps(), _limits(), *_start(), _live_step(0), _live_step(1e-4)]
 
 
 def _heat_pumps() -> Row:
@@ -89,8 +89,9 @@ def _start() -> Iterator[Row]:
     yield at_most("settling from a displaced start: time / plain LQG", ours / plain, 1.1, note)
 
 
-def _live_step() -> Row:
-    controller, house = demand_response.controller(limits=(-2, 2)), demand_response.house()
+def _live_step(integral: float) -> Row:
+    controller = demand_response.controller(limits=(-2, 2), integral=integral)
+    house = demand_response.house()
     readings = np.random.default_rng(0).normal(0, 0.1, demand_response.HOUSES)
     stream, peer, inputs = controller.stream(), KalmanFilter(3, 1, 2), np.zeros((2, 1))
     peer.F, peer.B, peer.H, gain = house.A, house.B[:, :2], house.C, -controller.gain
@@ -110,4 +111,5 @@ def _live_step() -> Row:
             ours()
         ratio = time_ratio(ours, theirs, 101)
     note = "with a reference, a disturbance and limits"
-    return at_most("live step, 500 participants: time / filterpy and a gain", ratio, 2, note)
+    work = "live step, 500 participants" + ", with integral action" * (integral > 0)
+    return at_most(f"{work}: time / filterpy and a gain", ratio, 2, note)

@@ -98,7 +98,8 @@ class ControlLaw(Postfilter):
         variances = [part.settled_with_corrections()[1][0] for part in parts]
         self._settled_variance = np.sum(variances, axis=0)[: self._controls]
         if self.meter is not None:
-            self._margin = _WINDUP_MARGIN * self.loop.control_deviations()
+            self._margins = (_WINDUP_MARGIN * self.loop.control_deviations()).tolist()
+            self._pushing = -regulator.integral_gain
             self._unwinding = np.linalg.pinv(regulator.integral_gain)
 
     def start(self) -> LoopState:
@@ -130,7 +131,7 @@ class ControlLaw(Postfilter):
             sums = self._sums(memory, applied, reference)
             signals = np.concatenate([before.mean, seen.channel[:, 0], demand])
             errors = self.meter.matrix(seen.gaps).dot(signals)
-            wanted -= self.regulator.integral_gain.dot(sums)
+            wanted += self._pushing.dot(sums)
         if starting:
             steady = self.regulator.steady_control @ demand
             trust, starting = self._trust(wanted - steady, std[:, 0] ** 2)
@@ -141,8 +142,8 @@ class ControlLaw(Postfilter):
             wanted, errors = np.zeros(controls) if applied is None else applied, 0 * errors
 
         sent = wanted + self.problem.origin.controls if self._has_origin else wanted
-        if self._limits is not None:
-            sent = _between(sent, *self._limits)
+        if self._limits is not None:  # np.clip takes several times as long on so few values.
+            sent = np.minimum(np.maximum(sent, self._limits[0]), self._limits[1])
         control = sent - self.problem.origin.controls if self._has_origin else sent
         memory = Memory(reference, sums, errors, starting, wanted, control)
         # A copy, because the user may change the control in place before applying it.
@@ -178,14 +179,11 @@ class ControlLaw(Postfilter):
             # This step's error will be counted from the new reference, as the gains expect. But the
             # output was steered to the old one, so the difference is no error.
             sums += self.regulator.summed.dot(reference - memory.reference)
-        if memory.wanted.tolist() == applied.tolist():
+        wanted, done = memory.wanted.tolist(), applied.tolist()
+        if wanted == done:
             return sums
-        # Take back what would push the control still further from what the actuator did.
-        excess = memory.wanted - applied
-        excess -= _between(excess, -self._margin, self._margin)
-        push = -self.regulator.integral_gain.dot(memory.errors)
-        taken_back = _between(excess, np.minimum(push, 0), np.maximum(push, 0))
-        return sums + self._unwinding.dot(taken_back)
+        pushes = self._pushing.dot(memory.errors).tolist()
+        return sums + self._unwinding.dot(list(map(_windup, pushes, wanted, done, self._margins)))
 
     def _trust(self, feedback: Array, variance: Array) -> tuple[Array, bool]:
         """The share of each control's feedback that is not noise, and whether to go on asking.
@@ -250,6 +248,8 @@ def known_signals(problem: Problem, disturbances: Array) -> Array:
     return signals
 
 
-def _between(values: Array, low: Array, high: Array) -> Array:
-    """`np.clip` takes several times as long on so few values."""
-    return np.minimum(np.maximum(values, low), high)
+def _windup(push: float, wanted: float, applied: float, margin: float) -> float:
+    """How much of the integrator's `push` takes a control further from what the actuator did."""
+    if push > 0:
+        return min(push, max(wanted - applied - margin, 0.0))
+    return max(push, min(wanted - applied + margin, 0.0))
