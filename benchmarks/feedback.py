@@ -21,7 +21,7 @@ def run() -> list[Row]:
         if kernel.name.startswith(("dpcontrol.core.", "dpcontrol.estimation.kernels")):
             kernel.compile()
     with warnings.catch_warnings(action="ignore", category=dpc.NotPrivateWarning):
-        return [_heat_pumps(), _limits(), *_start(), _live_step(0), _live_step(1e-4)]
+        return [_heat_pumps(), _limits(), *_start(), _live_step(0), _live_step(1e-10)]
 
 
 def _heat_pumps() -> Row:
@@ -90,6 +90,7 @@ def _start() -> Iterator[Row]:
 
 
 def _live_step(integral: float) -> Row:
+    """The readings ignore the control. So that they still fit the model, keep `integral` tiny."""
     controller = demand_response.controller(limits=(-2, 2), integral=integral)
     house = demand_response.house()
     readings = np.random.default_rng(0).normal(0, 0.1, demand_response.HOUSES)
@@ -97,19 +98,18 @@ def _live_step(integral: float) -> Row:
     peer.F, peer.B, peer.H, gain = house.A, house.B[:, :2], house.C, -controller.gain
 
     def ours():
-        for _ in range(200):
+        for _ in range(40):
             stream.step(readings, reference=0.0, inputs=0.0)
 
     def theirs():
-        for _ in range(200):
+        for _ in range(40):
             peer.predict(inputs)
             peer.update(readings.sum())
             gain @ peer.x
 
-    with warnings.catch_warnings(action="ignore", category=dpc.ModelWarning):
-        for _ in range(10):  # The filter settles.
-            ours()
-        ratio = time_ratio(ours, theirs, 101)
+    for _ in range(50):  # The filter settles.
+        ours()
+    ratio = time_ratio(ours, theirs, 501)
     note = "with a reference, a disturbance and limits"
     work = "live step, 500 participants" + ", with integral action" * (integral > 0)
     return at_most(f"{work}: time / filterpy and a gain", ratio, 2, note)

@@ -69,7 +69,7 @@ def _controller(regulator: Regulator, observer: Observer, meter: ErrorMeter | No
     x, sums, channel = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     u = C[:controls] @ x + D[:controls] @ channel - regulator.integral_gain @ sums
     signals = np.vstack([x, channel])
-    measured = 0 if meter is None else meter.matrix()[:, : len(signals)] @ signals
+    measured = 0 if meter is None else meter.errors[:, : len(signals)] @ signals
     following = np.vstack([A @ x + B @ channel + observer.drive @ u, sums + measured])
     return Matrices(*np.hsplit(following, [len(following)]), *np.hsplit(u, [len(following)]))
 

@@ -29,6 +29,8 @@ class ErrorMeter:
 
     Attributes
     ----------
+    errors : array
+        The matrix from [prediction, channel, disturbances, reference] to them.
     is_direct : bool
         Whether they are read off the channel without the model.
     """
@@ -48,21 +50,20 @@ class ErrorMeter:
         )
         self._load_errors = np.linalg.solve(np.eye(len(update)) - update, observer.drive)
         self.is_direct = bool(self._correction(C, self._any_error)[1].all())
-        self._without_gaps = self._matrix_with(None)
-        if not self._without_gaps.any(axis=1).all():
+        self.errors, self._gain = self._errors_with(None), -regulator.integral_gain
+        self._pushes = self._gain @ self.errors
+        if not self.errors.any(axis=1).all():
             raise DesignError(
                 "integral action needs readings that show a lasting error of the outputs, and "
                 "these do not; measure those outputs, or use tracking without integral"
             )
 
-    def matrix(self, gaps: Any = None) -> Array:
-        """From [prediction, channel, disturbances, reference] to the errors, given one step's gaps.
+    def pushes(self, gaps: Any) -> Array:
+        """From the same signals to what the errors add to the control, given one step's gaps."""
+        return self._pushes if gaps is None else self._gain @ self._errors_with(gaps[:, 0])
 
-        An output whose bias does not show in the signals that are left has the error zero.
-        """
-        return self._without_gaps if gaps is None else self._matrix_with(gaps[:, 0])
-
-    def _matrix_with(self, gaps: Any) -> Array:
+    def _errors_with(self, gaps: Any) -> Array:
+        """An output whose bias does not show in the signals that are left has the error zero."""
         C, direct = self._expected_channel(gaps)
         M, is_direct = self._correction(C, self._any_error)
         through_model, is_shown = self._correction(C, self._load_errors)

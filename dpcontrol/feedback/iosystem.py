@@ -17,7 +17,7 @@ from ..core.gate import Gate
 from ..runtime.iosystem import named_block
 from .law import ControlLaw, LoopState, known_signals
 
-_REMEMBERED = ("reference", "sums", "errors", "wanted", "control")
+_REMEMBERED = ("reference", "integral", "push", "wanted", "control")
 
 
 class _Packing:

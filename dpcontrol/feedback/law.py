@@ -41,8 +41,8 @@ class Memory(NamedTuple):
     Attributes
     ----------
     reference : array
-    sums : array
-        The integrator's state, without the `errors` that were measured at that step. Those are
+    integral : array
+        The integrator's part of the control, without the `push` of that step's errors. That is
         added once it is known whether the actuator followed.
     starting : bool
         The filter has yet to get over a vague start.
@@ -51,8 +51,8 @@ class Memory(NamedTuple):
     """
 
     reference: Array
-    sums: Array
-    errors: Array
+    integral: Array
+    push: Array
     starting: bool
     wanted: Array | None = None
     control: Array | None = None
@@ -99,12 +99,12 @@ class ControlLaw(Postfilter):
         self._settled_variance = np.sum(variances, axis=0)[: self._controls]
         if self.meter is not None:
             self._margins = (_WINDUP_MARGIN * self.loop.control_deviations()).tolist()
-            self._pushing = -regulator.integral_gain
-            self._unwinding = np.linalg.pinv(regulator.integral_gain)
+            # With more controls than sums, the integrator can move them only in some directions.
+            self._directions = regulator.integral_gain @ np.linalg.pinv(regulator.integral_gain)
 
     def start(self) -> LoopState:
-        sums = np.zeros(len(self.regulator.summed))
-        memory = Memory(np.zeros(len(self.problem.L)), sums, sums, self._starts_vaguely)
+        zeros = np.zeros(self._controls)
+        memory = Memory(np.zeros(len(self.problem.L)), zeros, zeros, self._starts_vaguely)
         return LoopState(self._kalman.start(), memory)
 
     def run(self, state: LoopState, evidence: Evidence) -> tuple[Estimate, LoopState]:
@@ -124,28 +124,28 @@ class ControlLaw(Postfilter):
         if alarm:
             alarm = alarm_between(before.record, after.record, causes=_CAUSES)
         reference, std = demand[self._disturbances :], std[:controls]
-        sums, errors, starting = memory.sums, memory.errors, memory.starting
+        integral, push, starting = memory.integral, memory.push, memory.starting
 
         wanted = values[:controls, 0] + self._feedforward.dot(demand)
         if self.meter is not None:
-            sums = self._sums(memory, applied, reference)
+            integral = self._integral(memory, applied, reference)
             signals = np.concatenate([before.mean, seen.channel[:, 0], demand])
-            errors = self.meter.matrix(seen.gaps).dot(signals)
-            wanted += self._pushing.dot(sums)
+            push = self.meter.pushes(seen.gaps).dot(signals)
+            wanted += integral
         if starting:
             steady = self.regulator.steady_control @ demand
             trust, starting = self._trust(wanted - steady, std[:, 0] ** 2)
             wanted = steady + trust * (wanted - steady)
             if self.meter and not self.meter.is_direct:  # Then the errors rest on the filter too.
-                errors = errors * trust.min()
+                push = push * trust.min()
         if is_lost(evidence, 0):
-            wanted, errors = np.zeros(controls) if applied is None else applied, 0 * errors
+            wanted, push = np.zeros(controls) if applied is None else applied, np.zeros(controls)
 
         sent = wanted + self.problem.origin.controls if self._has_origin else wanted
         if self._limits is not None:  # np.clip takes several times as long on so few values.
             sent = np.minimum(np.maximum(sent, self._limits[0]), self._limits[1])
         control = sent - self.problem.origin.controls if self._has_origin else sent
-        memory = Memory(reference, sums, errors, starting, wanted, control)
+        memory = Memory(reference, integral, push, starting, wanted, control)
         # A copy, because the user may change the control in place before applying it.
         return Estimate(sent[:, None].copy(), std, alarm), LoopState(after, memory)
 
@@ -170,20 +170,21 @@ class ControlLaw(Postfilter):
         seen = Evidence(channel, inputs[:first], evidence.first, gaps, None, evidence.lost)
         return prediction, seen, demand, applied
 
-    def _sums(self, memory: Memory, applied: Array | None, reference: Array) -> Array:
-        """The integrator's state, with as much of the last errors as does not wind it up."""
+    def _integral(self, memory: Memory, applied: Array | None, reference: Array) -> Array:
+        """The integrator's part of the control, with as much of the last push as is no windup."""
         if applied is None or memory.wanted is None:
-            return memory.sums
-        sums = memory.sums + memory.errors
-        if reference.tolist() != memory.reference.tolist():
-            # This step's error will be counted from the new reference, as the gains expect. But the
-            # output was steered to the old one, so the difference is no error.
-            sums += self.regulator.summed.dot(reference - memory.reference)
-        wanted, done = memory.wanted.tolist(), applied.tolist()
-        if wanted == done:
-            return sums
-        pushes = self._pushing.dot(memory.errors).tolist()
-        return sums + self._unwinding.dot(list(map(_windup, pushes, wanted, done, self._margins)))
+            return memory.integral
+        push, wanted, done = memory.push, memory.wanted.tolist(), applied.tolist()
+        if wanted != done:
+            windup = list(map(_windup, push.tolist(), wanted, done, self._margins))
+            push = push - self._directions.dot(windup) if any(windup) else push
+        integral = memory.integral + push
+        if reference.tolist() == memory.reference.tolist():
+            return integral
+        # This step's error will be counted from the new reference, as the gains expect. But the
+        # output was steered to the old one, so the difference is no error.
+        change = self.regulator.summed.dot(reference - memory.reference)
+        return integral - self.regulator.integral_gain.dot(change)
 
     def _trust(self, feedback: Array, variance: Array) -> tuple[Array, bool]:
         """The share of each control's feedback that is not noise, and whether to go on asking.
