@@ -48,7 +48,8 @@ def alarm_between(before: Array, after: Array, may_adapt: bool = False, causes: 
     `may_adapt` says that ``adapt=True`` is a way out that the query has not taken. `causes`
     replaces those of a linear model.
     """
-    if before[:, _WORST].any() or not after[:, _WORST].any():
+    # While the model stays wrong, a live stream asks at every step, so this test must be quick.
+    if np.count_nonzero(before.take(_WORST, axis=1)) or not after[:, _WORST].any():
         return ""
     runs = np.vstack([after[:, at : at + 3] for at in _WORST])
     runs = runs[runs[:, 0] > 0]
