@@ -123,7 +123,7 @@ def date_in(cell: Any) -> Date | None:
             cell = _spelled_date(str(cell).strip())
         elif is_blank(cell):
             return None
-        elif hasattr(cell, "to_pydatetime") and isinstance(cell, datetime.datetime):
+        elif isinstance(cell, datetime.datetime) and hasattr(cell, "to_pydatetime"):
             cell = cell.to_pydatetime(warn=False)
         if isinstance(cell, datetime.datetime):
             zone = cell.tzinfo

@@ -160,7 +160,7 @@ class _Count:
 
     def add_tile(self, tile: Tile) -> None:
         values = np.where(np.isfinite(tile.values), tile.values, np.nan)
-        there = ~np.isnan(values).all(axis=1)
+        there = np.asarray(~np.isnan(values).all(axis=1))
         self.dropped[_NO_READING] += int((~there).sum())
         if tile.groups is not None:
             self.dropped["in none of the query's groups"] += int((there & (tile.groups < 0)).sum())
@@ -177,7 +177,7 @@ class _Count:
 
 
 @dataclass
-class _Counting:
+class _CountingCells:
     """A `Reducer` of tiles to a `_Count`."""
 
     clip: Array | None
@@ -262,7 +262,7 @@ def _count_cells(
     unclipped = schema._replace(rows=schema.rows._replace(clip=None))
     recording = read_recording(data, unclipped, request._replace(may_lack=True))
     block = RecordedBlock(recording, schema._replace(hidden=True))  # Text is then a gap.
-    count = block.reduce(_Counting(clip, block.steps))
+    count = block.reduce(_CountingCells(clip, block.steps))
     if isinstance(count, Fault):
         raise count.error(schema.name, schema.signals, recording.stamps)
     return count, np.arange(block.steps) if recording.stamps is None else recording.stamps

@@ -20,6 +20,8 @@ except ImportError:
 
 T = TypeVar("T")
 
+_SAMPLED = 2**15  # Rows that are enough to tell whether objects repeat.
+
 
 def guarded(read: Callable[[], T], name: str) -> T:
     """Run a table library's code, whose own errors may quote a reading."""
@@ -204,14 +206,27 @@ def distinct(column: Any) -> tuple[NDArray[Any], pd.Index]:
             seen[offsets] = True
             codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
             return codes, pd.Index(np.flatnonzero(seen) + least)
-    in_arrow = pd.api.types.is_string_dtype(column.dtype) and "pyarrow" in str(
-        getattr(column.dtype, "storage", "")
-    )
-    typed = column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.PeriodDtype)
-    if (typed or in_arrow) and column.dtype != np.float16:
+    dtype = column.dtype
+    if dtype == np.float16:  # No index holds these.
+        return _distinct_objects(np.fromiter(column.to_numpy(), object, len(column)))
+    in_arrow = pd.api.types.is_string_dtype(dtype) and "pyarrow" in getattr(dtype, "storage", "")
+    if in_arrow or dtype.kind in "biufMm" or isinstance(dtype, pd.PeriodDtype):
         codes, labels = pd.factorize(column)
         return codes, pd.Index(labels)
-    cells = list(column.to_numpy()) if column.dtype == np.float16 else np.asarray(column, object)
-    codes, found = distinct_cells(cells)
-    objects = np.fromiter(found, object, len(found))
-    return codes, pd.Index(objects, dtype=object, tupleize_cols=False)
+    return _distinct_objects(np.asarray(column, object))
+
+
+def _distinct_objects(cells: NDArray[Any]) -> tuple[NDArray[Any], pd.Index]:
+    addresses = np.frombuffer(cells.tobytes(), np.intp)
+    sample = addresses[:: len(cells) // _SAMPLED + 1]
+    if len(pd.unique(sample)) < 0.9 * len(sample):
+        # Readers of files let equal cells share one object. Finding those first only saves time.
+        shared, objects = pd.factorize(addresses)
+        rows = np.empty(len(objects), np.intp)
+        rows[shared] = np.arange(len(cells))
+        codes, found = distinct_cells(cells[rows])
+        codes = codes[shared]
+    else:
+        codes, found = distinct_cells(cells)
+    labels = np.fromiter(found, object, len(found))
+    return codes, pd.Index(labels, dtype=object, tupleize_cols=False)
