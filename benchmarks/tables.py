@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import control as ct
@@ -20,6 +21,7 @@ COLUMNS = {"id": "meter", "time": "time", "value": "kwh"}
 SCANS = {
     "Dask": "import dask.dataframe as dd; table = dd.read_parquet(files)",
     "polars": "import polars as pl; table = pl.scan_parquet(files)",
+    "DuckDB": "import duckdb; table = duckdb.read_parquet(files)",
     "pyarrow": "import pyarrow.dataset as ds; table = ds.dataset(files)",
 }
 # A fresh process reads its own peak, which ru_maxrss would inherit from this one.
@@ -74,6 +76,27 @@ def speed() -> Iterator[Row]:
     yield at_most(work.format(", shuffled"), long_ratio(long.sample(frac=1, random_state=0)), 3)
 
 
+def hidden_speed() -> Iterator[Row]:
+    """With hidden presence each row is placed by `timepts`, and the rows of a step are combined."""
+    wide = wide_table(np.arange(METERS // 5))
+    table, hours = long_table(wide), wide.index[::4]
+    query = dpc.SeriesQuery("1h", clip=(0, 3), window="1D", combine="sum")
+    mechanism = dpc.design(query, dpc.Budget(1, 1e-5))
+
+    def by_pandas() -> object:
+        sums = table.groupby(["meter", table["time"].dt.floor("h")])["kwh"].sum()
+        return sums.clip(0, 3).groupby("time").sum()
+
+    work = "Quarter-hours to clipped hourly sums, 2e6 rows: {} over the same in pandas"
+    for name, run, most in ("release", mechanism.release, 3), ("check", mechanism.check, 8):
+        ratio = cpu_ratio(partial(run, table, timepts=hours, **COLUMNS), by_pandas, 3)
+        yield at_most(work.format(name), ratio, most)
+
+
+def _peak(command: list[str]) -> int:
+    return int(subprocess.check_output(command).split()[-1])  # DuckDB prints a progress bar first.
+
+
 def memory() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         files = [str(Path(folder, f"{index}.parquet")) for index in range(40)]
@@ -81,12 +104,13 @@ def memory() -> Iterator[Row]:
             long_table(wide_table(index * METERS // 10 + np.arange(METERS // 10))).to_parquet(file)
         for library, scan in SCANS.items():
             program = [sys.executable, "-c", PEAK.format(scan=scan)]
-            small, large = (int(subprocess.check_output(program + files[:n])) for n in (10, 40))
+            small, large = (_peak(program + files[:n]) for n in (10, 40))
             work = f"Peak memory for 4e7 rows of Parquet over that for 1e7, {library}"
             yield at_most(work, large / small, 1.25, f"{large / 1024:.0f} MB")
 
 
 def run() -> Iterator[Row]:
     yield from speed()
+    yield from hidden_speed()
     if sys.platform == "linux":
         yield from memory()

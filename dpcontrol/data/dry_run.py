@@ -40,6 +40,10 @@ class DryRun:
     rows, used : int
         The rows that were found, and those that would enter the release. In an array or a wide
         table, each participant's reading at one time counts as a row.
+    readings : int or None
+        How many readings they make, one for each participant and step; None if unknown.
+    combine : {"mean", "sum"}
+        How several rows make one reading.
     dropped : dict
         The number of the other rows, by cause.
     clipped : dict
@@ -59,6 +63,8 @@ class DryRun:
 
     rows: int
     used: int
+    readings: int | None
+    combine: str
     dropped: dict[str, int]
     clipped: dict[str, int]
     lost: float
@@ -71,7 +77,7 @@ class DryRun:
     def __repr__(self) -> str:
         whose = "" if self.participants is None else f", of {self.participants:,} participants"
         lines = {
-            "used": [f"{self.used:,} of {self.rows:,} rows{whose}"],
+            "used": [f"{self.used:,} of {self.rows:,} rows{whose}", *self._combining_in_words()],
             "dropped": [f"{count:,}: {cause}" for cause, count in self.dropped.items()] or ["none"],
             "clipped": [
                 f"{self.clipped['below']:,} below and {self.clipped['above']:,} above, which "
@@ -87,6 +93,14 @@ class DryRun:
                 first = f"  {'' if place else title:9}"
                 text += textwrap.wrap(entry, 100, initial_indent=first, subsequent_indent=" " * 13)
         return "\n".join(text)
+
+    def _combining_in_words(self) -> list[str]:
+        if self.readings is None or self.readings >= self.used:
+            return []
+        readings = f"{self.readings:,} readings, one for each participant and step"
+        if self.combine == "sum":
+            return [f"added up to {readings}"]
+        return [f"averaged to {readings}; amounts, such as energy, need combine='sum'"]
 
     def _steps_in_words(self) -> str:
         steps, empty = self.timepts, self.empty_steps
@@ -214,10 +228,19 @@ def dry_run(data: Any, schema: Schema, request: Request, refusal: str | None) ->
     if used and empty is not None and len(empty):
         doubts.append("some steps have no rows: is the data complete?")
     return DryRun(
-        used + sum(dropped.values()), used, dropped,
-        {"below": readings.below, "above": readings.above}, readings.lost,
-        None if cells is None else cells.participants, timepts, empty, refusal, doubts,
-    )  # fmt: skip
+        rows=used + sum(dropped.values()),
+        used=used,
+        readings=None if cells is None else cells.readings.count,
+        combine=schema.rows.combine,
+        dropped=dropped,
+        clipped={"below": readings.below, "above": readings.above},
+        lost=readings.lost,
+        participants=None if cells is None else cells.participants,
+        timepts=timepts,
+        empty_steps=empty,
+        refusal=refusal,
+        doubts=doubts,
+    )
 
 
 def _count_rows(data: Any, schema: Schema, request: Request, clip: Array | None) -> _Count | None:
@@ -270,7 +293,8 @@ def _count_cells(
 
 def _doubts_of_rows(used: int, dropped: dict[str, int]) -> list[str]:
     outside = sum(dropped.get(_OUTSIDE[code], 0) for code in (TOO_EARLY, TOO_LATE))
-    unusable = sum(dropped.values()) - outside - dropped.get(_NO_READING, 0)
+    usual = sum(dropped.get(cause, 0) for cause in (_NO_READING, _OUTSIDE[BETWEEN_STEPS]))
+    unusable = sum(dropped.values()) - outside - usual
     doubts = [] if used else ["no row would be used, so the release would tell nothing"]
     if outside > used:
         doubts.append(

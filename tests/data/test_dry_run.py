@@ -45,6 +45,7 @@ def test_each_row_is_counted_once_by_its_cause(convert):
         "after the last step": 1, "no reading": 1, "a reading that is not a finite number": 1,
         "in none of the query's groups": 2,
     }  # fmt: skip
+    assert found.readings == 2 and "averaged to 2 readings" in repr(found)
     assert found.clipped == {"below": 1, "above": 1}
     assert found.lost == pytest.approx((7318 + 2) / 7324)
     assert list(found.empty_steps) == [HOURS[0], HOURS[3]]
