@@ -129,10 +129,11 @@ def test_an_outage_teaches_nothing_and_the_season_keeps_its_phase():
     assert np.isnan(learner.innovations(None, evidence)[0]).tolist() == (lost | (t == 0)).tolist()
 
 
-def test_nothing_is_known_before_the_first_measured_step():
-    learner = LearnedPostfilter([1.0], limits=(2.0, 10.0))
+@pytest.mark.parametrize(("scale", "guess"), [(1, 2), (0.1, 6)], ids=["sum", "mean"])
+def test_nothing_is_known_before_the_first_measured_step(scale, guess):
+    learner = LearnedPostfilter([1.0], limits=(2.0, 10.0), scale=scale)
     found = ahead(learner, learner.start(), 1, 2)
-    assert found.values.tolist() == [[6, 6]] and np.isinf(found.std).all()
+    assert (found.values == guess).all() and np.isinf(found.std).all()
 
 
 def test_a_later_block_is_smoothed_with_all_that_was_learned():

@@ -23,7 +23,7 @@ from .version_2 import migrated
 
 FARTHEST = 1e30  # In deviations of the noise. Values are cut here, so that powers stay finite.
 LARGEST = float(np.finfo(float).max)
-FEW_NOISES = 4  # A sum of more Laplace noises is nearer to Gaussian.
+FEW_NOISES = 2  # A sum of more Laplace noises is nearer to Gaussian.
 CELLS = 2**18  # Values filtered at once, which bounds the working memory.
 MOST_ENTRIES, MOST_IDENTIFIED = 2**28, 1000  # Of the results that grow with the groups squared.
 LONG = 10_000  # Values in a block, from which it may take long enough to report progress.
@@ -242,8 +242,10 @@ class LearnedPostfilter(Postfilter):
         if not state.bookmark.measured and lost[0]:
             unknown = timeline.measured == 0 if not smooth or lost.all() else []
             low, high = self.limits
-            middle = low / 2 + high / 2 if high - low < math.inf else min(max(0.0, low), high)
-            found.values[:, unknown], found.std[:, unknown] = middle, math.inf
+            # A sum's upper limit may be far above any real value.
+            is_mean = (self._is_ratio or self._scale != 1) and high - low < math.inf
+            guess = low / 2 + high / 2 if is_mean else min(max(0.0, low), high)
+            found.values[:, unknown], found.std[:, unknown] = guess, math.inf
         return found, LearnedState(bookmark, *state[1:])
 
     def _estimate(
