@@ -279,8 +279,8 @@ class SeriesQuery(Query, Immutable):
         return super()._gate(plan)
 
     def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
-        # The sum of many devices' Laplace noises is nearly Gaussian.
-        heavy_tails = plan.budget.pure and not (plan.local and self.most > FEW_NOISES)
+        noises = self.most if plan.local else plan.servers or 1
+        heavy_tails = plan.budget.pure and noises <= FEW_NOISES
         matrix = plan.prefilters[0].D
         total = matrix.shape[0] > self.width
         gains = np.append(matrix.diagonal(), matrix[-1, -1] if total else [])

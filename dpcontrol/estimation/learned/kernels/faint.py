@@ -20,6 +20,7 @@ HANDICAP, HIGHEST = 0.01, 4.0
 SURE, LOUD = 0.99, 2.0  # The chain rests while the rival has that chance and expects such a level.
 HIDDEN = 0.15  # The most scatter that the noise can hide, as a share of its variance.
 RARE, SPIKE_RATE = 1e-4, 0.004  # The least frequency of lone spikes, and how fast it is learned.
+AFTER_LOUD = 0.02  # Their frequency once the series has been loud, as it may well be again.
 RARER = 1e-5  # That least frequency in Laplace noise, whose own outliers look like spikes.
 SPIKE_WIDTH = 8.0  # Of their Cauchy law, in deviations of the noise.
 HIDDEN_SHAPE = 2.5  # Over the level, the size of a shape that may be too faint for anyone to find.
@@ -120,6 +121,7 @@ def sift(
             own[UNSEEN] = own[UNSEEN] + 1 if is_lost else 0.0
             expected = value - surprises[row, t]
             if own[RIVAL] > SURE and expected > LOUD * math.sqrt(noise):
+                own[SPIKES] = max(own[SPIKES], AFTER_LOUD)
                 for field in range(4):
                     results[field, row, t] = 0.0
                 results[4, row, t] = densities[row, t] * math.sqrt(noise) + TINY
@@ -161,13 +163,15 @@ def sift(
                 spiked, height = (1 - rival) * spike, max(value, 0.0)
                 root, first = root + spiked * math.sqrt(height), first + spiked * height
                 second += spiked * (height * height + noise)
+                # A spike counts even if the rival explains it better: more may follow.
+                struck = (1 - rival) * spiked / (calm + spiked + TINY)
+                own[SPIKES] = min(own[SPIKES] + SPIKE_RATE * (struck - own[SPIKES]), 0.5)
                 rival = rival * densities[row, t] * math.sqrt(noise) + TINY
                 total = calm + spiked + rival
                 for pace in range(len(paces)):
                     for k in each(count):
                         chances[pace, k] *= (weights[pace] * likely[k] + spike) / total
                 own[RIVAL] = rival / total
-                own[SPIKES] += SPIKE_RATE * (min(spiked / total, 0.5) - own[SPIKES])
             results[0, row, t], results[1, row, t] = (calm + spiked) / total, root / total
             results[2, row, t], results[3, row, t] = first / total, second / total
             results[4, row, t] = total
