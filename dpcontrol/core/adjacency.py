@@ -56,6 +56,11 @@ class Adjacency:
         gain = matrix_gain(directions[moving] / lengths[:, None]) * _DIVISION_MARGIN
         return frozen(axes * np.nextafter(gain * lengths, math.inf))
 
+    @property
+    def lets_signals_cancel(self) -> bool:
+        """Whether a prefilter may count on several signals changing together."""
+        return bool(np.count_nonzero(self.deviation, axis=0).max(initial=0) > 1)
+
     def gain_through(self, prefilter: Matrices) -> float:
         """An upper bound on the gain from an allowed change to the output; may be infinite."""
         return gain_of(response_of(connected(prefilter), self.deviation, None), self.norm)

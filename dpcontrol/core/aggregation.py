@@ -15,6 +15,7 @@ from .certificate import require_within_horizon
 from .checks import Array
 from .contributions.base import NOTHING, Delivery, Sent
 from .contributions.owners import Owners, send_by_owner
+from .contributions.skipping import add_skipping, skips
 from .evidence import Evidence
 from .gate import Batch, GateState, with_public
 from .noise.bits import RandomBits
@@ -26,14 +27,19 @@ from .sums.rounding import plain_intake
 class Receiver:
     """Adds the signals of one query's devices into `rows` of the channel.
 
-    `measured` is the number of signals that the query itself has.
+    `measured` is the number of signals that the query itself has. If signals may be skipped,
+    `reads` says which of them each row reads, as (rows, signals).
     """
 
-    def __init__(self, rows: NDArray[np.intp], measured: int) -> None:
+    def __init__(self, rows: NDArray[np.intp], measured: int, reads: Array | None = None) -> None:
         self.rows, self.measured, self._intake = rows, measured, plain_intake(len(rows))
+        self._reads = reads
 
     def receive(self, memory: Any, delivery: Delivery, totals: Array) -> Sent:
         block, fill, first = delivery
+        if skips(fill) and self._reads is not None:
+            gaps = add_skipping(block, first, self._intake, totals)
+            return NOTHING if gaps is None else Sent(gaps=self._reads.T @ gaps)
         block.accepted(add_block(block, self._intake, fill, totals), first)
         return NOTHING
 
@@ -82,12 +88,12 @@ class IncrementsReceiver(Receiver):
     def receive(self, memory: Roster, delivery: Delivery, totals: Array) -> Sent:
         block, _, first = delivery
         lagged = np.zeros((2, self._taps.size, block.steps))
-        roster, flows = self._sum.add(memory, block, first, self._intake, lagged)
+        roster, flows, offsets = self._sum.add(memory, block, first, self._intake, lagged)
         totals[0] = sum(self._taps[:, :, None] * lagged[0].reshape(*self._taps.shape, -1))
-        return Sent(roster, flows=flows)
+        return Sent(roster, flows=flows, offsets=offsets)
 
     def skip(self, memory: Roster, steps: int) -> Sent:
-        roster, flows = self._sum.skip(memory, steps)
+        roster, flows, _ = self._sum.skip(memory, steps)
         return Sent(roster, flows=flows)
 
     def start(self) -> Roster:

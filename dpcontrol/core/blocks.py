@@ -42,6 +42,9 @@ class Tile(NamedTuple):
         The index of each reading's group, or a negative number for none.
     residuals : like `values`, or None
         Where several rows made one reading, what its double lacks; see `sums.rows`.
+    offsets : like `values`, or None
+        How far into its step each reading was made, in steps. They leave the gate without noise,
+        so only a query whose time stamps are public may have them.
     """
 
     ids: Sequence[Any]
@@ -49,6 +52,7 @@ class Tile(NamedTuple):
     values: Array
     groups: NDArray[Any] | None = None
     residuals: Array | None = None
+    offsets: Array | None = None
 
 
 class Fault(NamedTuple):
@@ -95,6 +99,8 @@ class Block(ABC):
         What an error calls the data, its signals and its steps. `stamps` may be None.
     has_ids : bool
         Whether the participants have labels, and not just the numbers of their rows.
+    has_offsets : bool
+        Whether a tile may have `Tile.offsets`.
     array : (participants, signals, time) or None
         All the readings, if they already lie in memory as contiguous doubles with no residuals.
     membership : mapping or None
@@ -107,6 +113,7 @@ class Block(ABC):
     steps: int
     stamps: Any = None
     has_ids: bool = False
+    has_offsets: bool = False
     array: Array | None = None
     membership: Mapping[str, int] | None = None
 

@@ -127,9 +127,11 @@ def _as_sent(device: Gate, block: Block, first: int, bits: RandomBits) -> Block:
     noisy = np.empty((len(order), device.width))
     noisy[order] = device.run(device.start(), Batch([row], [None], noisy[:0]), bits)[0].channel.T
 
+    read = np.abs(device.sources[0].prefilter.D).argmax(axis=1)  # Each row's main signal.
     sent, ends = [], np.cumsum([len(rows) for rows, _ in cells])[:-1]
     for (tile, (rows, steps)), own in zip(pairs, np.split(noisy, ends), strict=True):
         signals = np.full((len(tile.ids), device.width, tile.values.shape[2]), np.nan)
         signals[rows, :, steps] = own
-        sent.append(Tile(tile.ids, tile.first, signals))
+        offsets = None if tile.offsets is None else tile.offsets[:, read]
+        sent.append(Tile(tile.ids, tile.first, signals, offsets=offsets))
     return TiledBlock(sent, block.steps, block.name)

@@ -30,6 +30,11 @@ class Evidence(NamedTuple):
         For each query, how many gaps were given the public value of ``missing=``.
     clock : (time,) or None
         If the steps have dates, each one's time on the local clock, in seconds since 1970.
+    halvings : (signals, time), or None
+        How often each signal was halved before the noise, at steps with `gaps`.
+    offsets : tuple of (time, lags + 1, signals), or None
+        For each query whose participants come and go, the `Tile.offsets` of the readings in the
+        sum, added up over the participants.
     """
 
     channel: Array
@@ -40,6 +45,8 @@ class Evidence(NamedTuple):
     lost: NDArray[np.bool_] | None = None
     filled: tuple[int, ...] | None = None
     clock: Array | None = None
+    halvings: Array | None = None
+    offsets: tuple[Array, ...] | None = None
 
     @property
     def steps(self) -> int:
@@ -49,6 +56,12 @@ class Evidence(NamedTuple):
     def signals(self) -> Array:
         """The channel, and below it the known inputs."""
         return np.vstack([self.channel, self.inputs]) if len(self.inputs) else self.channel
+
+    def weights_at(self, step: int) -> Array | None:
+        """The weight of each signal in the sum at this step of the block; None if all are 1."""
+        if self.gaps is None or not (gaps := self.gaps[:, step]).any():
+            return None
+        return ~gaps * (1.0 if self.halvings is None else 0.5 ** self.halvings[:, step])
 
     def during(self, start: int, stop: int) -> "Evidence":
         """The part from `start` up to `stop`, counted from this block's first step."""
@@ -61,6 +74,8 @@ class Evidence(NamedTuple):
             self.flows and tuple(flows[span] for flows in self.flows),
             None if self.lost is None else self.lost[span],
             clock=None if self.clock is None else self.clock[span],
+            halvings=None if self.halvings is None else self.halvings[:, span],
+            offsets=self.offsets and tuple(offsets[span] for offsets in self.offsets),
         )
 
     @classmethod

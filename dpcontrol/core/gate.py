@@ -197,6 +197,11 @@ def with_public(evidence: Evidence, sent: Sequence[Sent], signals: Sequence[int]
             np.zeros((count, evidence.steps), bool) if each.gaps is None else each.gaps
             for count, each in zip(signals, sent, strict=True)
         ])  # fmt: skip
+    halvings = None
+    if any(each.halvings is not None for each in sent):
+        own = [np.zeros(evidence.steps) if e.halvings is None else e.halvings for e in sent]
+        halvings = np.repeat(own, signals, axis=0)
+    offsets = tuple(each.offsets for each in sent if each.offsets is not None)
     outputs = [each.outputs for each in sent if each.outputs is not None]
     filled = tuple(each.filled for each in sent)
     return evidence._replace(
@@ -204,6 +209,8 @@ def with_public(evidence: Evidence, sent: Sequence[Sent], signals: Sequence[int]
         gaps=gaps,
         flows=tuple(each.flows for each in sent if each.flows is not None) or None,
         filled=filled if any(filled) else None,
+        halvings=halvings,
+        offsets=offsets if any(map(np.count_nonzero, offsets)) else None,
     )
 
 

@@ -16,6 +16,7 @@ class LaterSteps(Block):
         self._block, self._start, self.steps = block, start, block.steps - start
         self.name, self.signals = block.name, block.signals
         self.has_ids, self.membership = block.has_ids, block.membership
+        self.has_offsets = block.has_offsets
         self.stamps = None if block.stamps is None else block.stamps[start:]
 
     def reduce(self, reducer: Reducer[T]) -> T | Fault:

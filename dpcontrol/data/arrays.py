@@ -23,7 +23,8 @@ class Schema(NamedTuple):
     A `size` of None is any number. If presence is `hidden`, no error may depend on the rows, so
     unusable readings are dropped. A `valueless` query counts rows, and needs no column of values.
     `rows` is the core's rule for a participant's several rows within one step. If the query
-    promises to hide any `span` of seconds, no such span may touch more than `window` steps.
+    promises to hide any `span` of seconds, no such span may touch more than `window` steps. It may
+    take ``missing="skip"``, and if it is `timed` its tiles have offsets.
     """
 
     name: str
@@ -35,6 +36,8 @@ class Schema(NamedTuple):
     rows: RowRule = RowRule()
     span: float | None = None
     window: int | None = None
+    skips_signals: bool = False
+    timed: bool = False
 
 
 class Recording(NamedTuple):
@@ -42,8 +45,8 @@ class Recording(NamedTuple):
 
     `values` is an array, a Dask array, or the `TiledReadings` of a long table, which carry their
     own ids and groups. `groups` holds indices into `Schema.groups`, and broadcasts to
-    (participants, time). `first_row` is set where a table had row numbers. `residuals` are as in a
-    `Tile`.
+    (participants, time). `first_row` is set where a table had row numbers. `residuals` and
+    `offsets` are as in a `Tile`.
     """
 
     values: Any
@@ -52,6 +55,7 @@ class Recording(NamedTuple):
     groups: NDArray[Any] | None = None
     first_row: int | None = None
     residuals: Array | None = None
+    offsets: Array | None = None
 
     @property
     def steps(self) -> int:

@@ -34,6 +34,8 @@ class RecordedBlock(Block):
         self.name, self.signals, self.stamps = schema.name, schema.signals, recording.stamps
         self.steps = values.shape[2]
         self.has_ids = recording.ids is not None or isinstance(values, TiledReadings)
+        is_tiled = isinstance(values, TiledReadings)
+        self.has_offsets = recording.offsets is not None or (schema.timed and is_tiled)
         if recording.residuals is None and _is_canonical(values):
             self.array = values
 
@@ -87,10 +89,9 @@ def _is_canonical(values: Any) -> bool:
 def _labels(recording: Recording, rows: slice) -> Recording:
     """All that goes with the values of these rows."""
     ids = range(recording.values.shape[0]) if recording.ids is None else recording.ids
-    groups, residuals = (
-        None if each is None else each[rows] for each in (recording.groups, recording.residuals)
-    )
-    return Recording(None, ids[rows], groups=groups, residuals=residuals)
+    beside = recording.groups, recording.residuals, recording.offsets
+    groups, residuals, offsets = (None if each is None else each[rows] for each in beside)
+    return Recording(None, ids[rows], groups=groups, residuals=residuals, offsets=offsets)
 
 
 def _reduce_array(values: Any, labels: Recording, hidden: bool, reducer: Reducer[T]) -> T | Fault:
@@ -112,7 +113,7 @@ def _tiles(recording: Recording, hidden: bool) -> Iterator[Tile | Fault]:
             return
         if groups is not None:
             groups = np.broadcast_to(groups, (len(values), steps))
-        yield Tile(ids, 0, values, groups, labels.residuals)
+        yield Tile(ids, 0, values, groups, labels.residuals, labels.offsets)
 
 
 def opaque(argument: Any) -> Any:

@@ -64,8 +64,12 @@ class Layout(NamedTuple):
         return codes, as_stamps(labels, self.time_name, codes)
 
     def binned(self, frame: pd.DataFrame, bins: Bins) -> Rows:
-        step, ticks = bins.locate(self.column(frame, self.time), self.schema.hidden, self.time_name)
-        return self.rows(frame, bins.stamps, step, ticks)
+        schema, times = self.schema, self.column(frame, self.time)
+        if not schema.timed:
+            return self.rows(frame, bins.stamps, *bins.locate(times, schema.hidden, self.time_name))
+        step, ticks, offsets = bins.locate_within(times, self.time_name)
+        rows, columns = self.all_rows(frame, step, ticks)
+        return with_values(rows._replace(offsets=offsets), columns, schema, bins.stamps)
 
     def untimed(self, frame: pd.DataFrame) -> Rows:
         return self.rows(frame, None, np.zeros(len(frame), np.int8), None)
@@ -211,7 +215,7 @@ def with_values(rows: Rows, columns: list[NDArray[Any]], schema: Schema, stamps:
     rows = rows._replace(values=signals[0] if len(signals) == 1 else np.hstack(signals))
     if not chosen and rows.group is None:
         return rows
-    kept = ~np.isnan(rows.values).any(axis=1)
+    kept = ~np.isnan(rows.values).all(axis=1)
     if rows.group is not None:
         if not schema.hidden and (ungrouped := kept & (rows.group < 0)).any():
             raise refuse(first_fault(UNGROUPED, ungrouped[:, None, None], private=True), 0)

@@ -231,7 +231,11 @@ def rows_of(
 
     Times that are in no step of `bins` are left out, unless `outside` asks for them.
     """
-    step, ticks = bins.locate(recording.stamps, schema.hidden, _name_of_times(recording, schema))
+    name, offsets = _name_of_times(recording, schema), None
+    if schema.timed:
+        step, ticks, offsets = bins.locate_within(recording.stamps, name)
+    else:
+        step, ticks = bins.locate(recording.stamps, schema.hidden, name)
     inside, size = np.flatnonzero((step >= 0) | outside), recording.values.shape[0]
     values, groups = recording.values[:, :, inside], recording.groups
     values = values.compute() if is_lazy(values) else values
@@ -244,6 +248,7 @@ def rows_of(
         np.empty((size * len(inside), 0)),
         groups,
         np.tile(ticks[inside], size),
+        offsets=None if offsets is None else np.tile(offsets[inside], (size, 1)),
     )
     return rows, [values[:, signal].ravel() for signal in range(len(schema.signals))]
 
@@ -275,10 +280,18 @@ def fill_values(missing: Any, schemas: Sequence[Schema]) -> list[Array | None]:
     if isinstance(missing, str | bool | None):
         if missing == "refuse":
             return [None] * len(schemas)
+        if missing == "skip":
+            if not all(schema.skips_signals for schema in schemas):
+                raise ValueError(
+                    'missing="skip" needs a model, and a Kalman postfilter that can be told of a '
+                    "gap: use dpc.two_stage or dpc.input_perturbation on a StateQuery, without "
+                    "servers. Otherwise give missing= a public value to put in each gap"
+                )
+            return [np.full(len(schema.signals), np.nan) for schema in schemas]
         raise ValueError(
-            f"missing must be 'refuse' or the public value to put in each gap, got {missing!r}; "
-            "holding or interpolating readings is not offered, because repeating a reading "
-            "multiplies its sensitivity"
+            f"missing must be 'refuse', 'skip' or the public value to put in each gap, got "
+            f"{missing!r}; holding or interpolating readings is not offered, because repeating a "
+            "reading multiplies its sensitivity"
         )
     values = finite_array("missing", missing)
     if any(values.shape not in ((), (len(schema.signals),)) for schema in schemas):

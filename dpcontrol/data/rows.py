@@ -11,6 +11,7 @@ from ..core.blocks import Fault, Reducer, Tile, reduce_tiles
 from ..core.checks import Array
 from .arrays import Recording, Schema
 from .blocks import TILE_READINGS, TiledReadings
+from .timepts import on_offset_grid
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ class Rows(NamedTuple):
     """Readings as (rows, signals) `values`. `who` indexes `ids`, whose keys are all different.
 
     `ticks` orders the rows in time, if those of one step are still to be combined. `residuals` go
-    with the values once they have been.
+    with the values once they have been. `offsets` are as in a `Tile`.
     """
 
     ids: Sequence[Any]
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
     group: NDArray[Any] | None = None
     ticks: NDArray[Any] | None = None
     residuals: Array | None = None
+    offsets: Array | None = None
 
     def take(self, chosen: Any) -> "Rows":
         return Rows(self.ids, *(None if each is None else each[chosen] for each in self[1:]))  # type: ignore[arg-type]
@@ -60,7 +62,9 @@ def as_recording(rows: Rows, schema: Schema, stamps: Any, may_lack: bool) -> Rec
     if (tile := _laid_out(rows._replace(ids=ids), 0, steps)) is None:
         tile = _laid_out(one_for_each_step(rows, schema, stamps)._replace(ids=ids), 0, steps)
     assert tile is not None
-    return Recording(tile.values, ids, stamps, tile.groups, residuals=tile.residuals)
+    return Recording(
+        tile.values, ids, stamps, tile.groups, residuals=tile.residuals, offsets=tile.offsets
+    )
 
 
 def check_count(found: int, schema: Schema, may_lack: bool) -> None:
@@ -96,12 +100,18 @@ def one_for_each_step(rows: Rows, schema: Schema, stamps: Any) -> Rows:
     # A lone row stays as it is, just as if no one in the table had two.
     lone = np.flatnonzero(np.diff(starts, append=len(order)) == 1)
     values[lone], residuals[lone] = rows.values[order[starts[lone]]], 0.0
+    offsets = None
+    if rows.offsets is not None:
+        usable = 1.0 * schema.rows.usable(rows.values[order], starts)
+        sums = np.add.reduceat(usable * rows.offsets[order], starts)
+        counts = np.add.reduceat(usable, starts)
+        offsets = on_offset_grid(sums / np.maximum(counts, 1))
     if rows.group is not None and (same & ((ticks := rows.ticks[order])[1:] <= ticks[:-1])).any():
         # The latest row decides the group, in an order that the participant's own rows fix.
         order = order[np.lexsort([rows.group[order], ticks, np.cumsum(np.append(0, ~same))])]
     latest = rows.take(order[np.append(starts[1:], len(order)) - 1])
     return latest._replace(
-        values=values, ticks=None, residuals=residuals if residuals.any() else None
+        values=values, ticks=None, residuals=residuals if residuals.any() else None, offsets=offsets
     )
 
 
@@ -125,16 +135,19 @@ def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:
     if rows.group is not None:
         groups = np.full((size, span), -1)
         groups.ravel()[cells] = np.where(np.isnan(rows.values).any(axis=1), -1, rows.group)
-    residuals = None
-    if rows.residuals is not None:
-        residuals = np.zeros(values.shape)
-        residuals[:, cells] = rows.residuals.T
 
     def by_participant(flat: Array) -> Array:
         return np.ascontiguousarray(flat.reshape(signals, size, span).swapaxes(0, 1))
 
-    residuals = None if residuals is None else by_participant(residuals)
-    return Tile(rows.ids, first, by_participant(values), groups, residuals)
+    def beside_values(own: Array | None) -> Array | None:
+        if own is None or not own.any():
+            return None
+        flat = np.zeros(values.shape)
+        flat[:, cells] = own.T
+        return by_participant(flat)
+
+    beside = map(beside_values, (rows.residuals, rows.offsets))
+    return Tile(rows.ids, first, by_participant(values), groups, *beside)
 
 
 def tiles_of(rows: Rows, steps: int | None) -> Iterator[Tile]:

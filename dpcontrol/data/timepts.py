@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.checks import Array
 from .calendars import DAY, Calendar, extents, grid_of
 from .cells import number_in
 from .stamps import (
@@ -23,6 +24,13 @@ TOO_EARLY, TOO_LATE, BETWEEN_STEPS, NO_TIME = -1, -2, -3, -4
 
 _MICROSECOND = 1e-6
 _EDGE_SHARE = 2.0**-47  # Of its time, a row may precede its step: 0.3 is below 3 * 0.1.
+
+_OFFSET_GRID = 2.0**-16  # Of a step.
+
+
+def on_offset_grid(offsets: Array) -> Array:
+    """Rounded, so that stamps on a step's start give zero, and sums in any order are equal."""
+    return np.rint(offsets / _OFFSET_GRID) * _OFFSET_GRID
 
 
 class Bins(NamedTuple):
@@ -60,6 +68,17 @@ class Bins(NamedTuple):
 
         Both depend on that row's cell and on the declared type of the column alone.
         """
+        return self._located(column, hidden, name)[:2]
+
+    def locate_within(self, column: Any, name: str) -> tuple[NDArray[Any], NDArray[Any], Array]:
+        """As `locate`, for public stamps; and each row's offset in steps, as (rows, 1)."""
+        steps, ticks, edges, ends = self._located(column, False, name)
+        inside = np.maximum(steps, 0)
+        shares = (ticks - edges[inside]) / (ends - edges[:-1])[inside]
+        return steps, ticks, on_offset_grid(shares.clip(0, 1))[:, None]
+
+    def _located(self, column: Any, hidden: bool, name: str) -> tuple[Array, Array, Array, Array]:
+        """Also returns the edges and the ends of the steps, in the unit of the ticks."""
         import pandas as pd
 
         self.require_sort(column, hidden, name)
@@ -74,11 +93,12 @@ class Bins(NamedTuple):
             ticks, edges = np.asarray(times, dtype=float), self._numeric_edges(times.dtype)
         steps = np.searchsorted(edges, ticks, side="right") - 1
         steps[steps == len(self.stamps)] = TOO_LATE
+        ends = edges[1:]
         if self.ends is not None:
             ends = _ticks(self.ends, times.unit) if ticks.dtype.kind == "i" else seconds(self.ends)
             steps[(steps >= 0) & (ticks >= ends[np.maximum(steps, 0)])] = BETWEEN_STEPS
         steps[blank] = NO_TIME
-        return steps, ticks
+        return steps, ticks, edges, ends
 
     def after(self, end: float | None) -> "Bins":
         """Without any time before `end`, in seconds, where the previous block's last step ended."""

@@ -8,9 +8,13 @@ from .postfilter import Estimate, Postfilter
 
 
 class PassOn(Postfilter):
-    """Gives a channel with these noise `levels` as it is, with NaN at public gaps."""
+    """Gives a channel with these noise `levels` as it is, with NaN at public gaps.
 
-    def __init__(self, levels: Array) -> None:
+    A gap blanks every row, or those that read its signal if (rows, signals) `reads` says which.
+    """
+
+    def __init__(self, levels: Array, reads: Array | None = None) -> None:
+        self._reads = reads
         self._std, self.mse = levels[:, None], float(np.sum(levels**2))
 
     def start(self) -> None:
@@ -19,7 +23,9 @@ class PassOn(Postfilter):
     def run(self, state: None, evidence: Evidence) -> tuple[Estimate, None]:
         values = evidence.channel
         if evidence.gaps is not None:
-            values = np.where(evidence.gaps.any(axis=0), np.nan, values)
+            gaps = evidence.gaps
+            blank = gaps.any(axis=0) if self._reads is None else self._reads @ gaps
+            values = np.where(blank, np.nan, values)
         if evidence.lost is not None:
             values = np.where(evidence.lost, np.nan, values)
         return Estimate(values, self._std), None

@@ -58,24 +58,21 @@ class ErrorMeter:
                 "these do not; measure those outputs, or use tracking without integral"
             )
 
-    def pushes(self, gaps: Any) -> Array:
-        """From the same signals to what the errors add to the control, given one step's gaps."""
-        return self._pushes if gaps is None else self._gain @ self._errors_with(gaps[:, 0])
+    def pushes(self, weights: Any) -> Array:
+        """From the same signals to what the errors add to the control, given a step's weights."""
+        return self._pushes if weights is None else self._gain @ self._errors_with(weights)
 
-    def _errors_with(self, gaps: Any) -> Array:
+    def _errors_with(self, weights: Any) -> Array:
         """An output whose bias does not show in the signals that are left has the error zero."""
-        C, direct = self._expected_channel(gaps)
+        C, direct = self._expected_channel(weights)
         M, is_direct = self._correction(C, self._any_error)
         through_model, is_shown = self._correction(C, self._load_errors)
         M = np.where(is_direct, M, through_model)
         return np.hstack([self._L - M @ C, M, -M @ direct, -self._summed]) * (is_direct | is_shown)
 
-    def _expected_channel(self, gaps: Any) -> tuple[Array, Array]:
+    def _expected_channel(self, weights: Any) -> tuple[Array, Array]:
         """How the filter's state and the disturbances show in the channel."""
-        plants = [
-            part.plant if gaps is None or part.sensors is None else part.sensors.measured(gaps)
-            for part in self._parts
-        ]
+        plants = [part.plant_with(weights) or part.plant for part in self._parts]
         C = block_diagonal([plant.model.C for plant in plants])
         return self._places @ C, self._places @ np.vstack([plant.Du for plant in plants])
 

@@ -130,7 +130,7 @@ class ControlLaw(Postfilter):
         if self.meter is not None:
             integral = self._integral(memory, applied, reference)
             signals = np.concatenate([before.mean, seen.channel[:, 0], demand])
-            push = self.meter.pushes(seen.gaps).dot(signals)
+            push = self.meter.pushes(seen.weights_at(0)).dot(signals)
             wanted += integral
         if starting:
             steady = self.regulator.steady_control @ demand
@@ -155,10 +155,11 @@ class ControlLaw(Postfilter):
         """For one step: the filter's prediction, its evidence, the demand, and the control that
         was applied at the step before, if any. The demand is the disturbances and the reference."""
         prediction, memory = state
-        channel, inputs, gaps = evidence.channel, evidence.inputs, evidence.gaps
+        channel, inputs = evidence.channel, evidence.inputs
         observer, first, last = self.observer, self._disturbances, self._demands
         if self._has_origin:
-            at_rest = self._readings if gaps is None else self._readings * ~gaps
+            weights = evidence.weights_at(0)
+            at_rest = self._readings if weights is None else self._readings * weights[:, None]
             channel, inputs = channel - observer.mixing.dot(at_rest), inputs - self._origin
         demand, applied = inputs[:last, 0], memory.control
         if math.isnan(demand[first]):
@@ -167,7 +168,7 @@ class ControlLaw(Postfilter):
             applied = applied if math.isnan(inputs[last, 0]) else inputs[last:, 0]
             mean = prediction.mean + observer.drive.dot(applied)
             prediction = observer.with_mean(prediction, mean)
-        seen = Evidence(channel, inputs[:first], evidence.first, gaps, None, evidence.lost)
+        seen = Evidence(channel, inputs[:first], *evidence[2:])
         return prediction, seen, demand, applied
 
     def _integral(self, memory: Memory, applied: Array | None, reference: Array) -> Array:

@@ -59,15 +59,21 @@ def of_increments(plant: Plant, taps: Array) -> Plant:
     """The plant that is measured through `taps`, without the modes that they cancel."""
     if len(taps) == 1:
         return plant
-    front, model = increment_filter(taps), plant.model
-    idle, dynamics = idle_modes(model, model.L)
+    return projected(filtered(plant, increment_filter(taps)), *increment_states(plant.model, taps))
+
+
+def increment_states(model: Model, taps: Array) -> tuple[Array, Array]:
+    """The maps from the states of the model and the taps to those of `of_increments`, and back."""
+    if len(taps) == 1:
+        return np.eye(len(model.A)), np.eye(len(model.A))
+    front, (idle, dynamics) = increment_filter(taps), idle_modes(model, model.L)
     # While the plant moves in its idle modes, the filter's states follow as `trailing`.
     trailing = scipy.linalg.solve_sylvester(-front.A, dynamics, front.B @ model.C @ idle)
-    whole, hidden = filtered(plant, front), np.vstack([idle, trailing])
+    hidden = np.vstack([idle, trailing])
     # Drop one of the plant's states for each idle mode, so that the others keep their units.
     scales = state_scales(model.A, model.B, np.vstack([model.C, model.L]))
     dropped = scipy.linalg.qr(idle.T / scales, pivoting=True)[2][: idle.shape[1]]
     identity = np.eye(len(hidden))
     kept = np.delete(identity, dropped, axis=0)
     forward = kept - kept @ hidden @ np.linalg.solve(hidden[dropped], identity[dropped])
-    return projected(whole, forward, kept.T)
+    return forward, kept.T

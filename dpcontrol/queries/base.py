@@ -13,6 +13,7 @@ from ..core.certificate import Source
 from ..core.checks import Array, finite_array, frozen, whole
 from ..core.contributions.base import Contribution
 from ..core.contributions.readings import Readings
+from ..core.contributions.skipping import SkippableReadings, mixes_signals
 from ..core.gate import Gate
 from ..core.shares import SharedGate
 from ..core.systems import Matrices
@@ -104,7 +105,13 @@ class Query:
 
     def _schema(self, name: str, contribution: Contribution) -> Schema:
         """The data that the query takes, called `name` in errors."""
-        return Schema(name, self.count, self.signal_labels, rows=contribution.rows)
+        return Schema(
+            name,
+            self.count,
+            self.signal_labels,
+            rows=contribution.rows,
+            skips_signals=contribution.skips_signals,
+        )
 
     def _together(self, queries: tuple[Any, ...]) -> tuple[Any, ...]:
         """`queries` of this family, once they are found fit to be published as one sum."""
@@ -121,6 +128,21 @@ class Query:
     def _fill_misleads(self, fill: Array) -> bool:
         """Whether the postfilter would take this value in a gap for a wild measurement."""
         return False
+
+    def _timing_matters(self, is_told: bool) -> tuple[Any, Any]:
+        """For which signals the postfilter needs readings a step apart, and on the steps' starts.
+
+        It `is_told` the time stamps, or not. This is asked only if the schema is `timed`.
+        """
+        return False, False
+
+    def _skippable(self, plan: Plan, prefilter: Matrices) -> Source:
+        """A source whose signals may be left out, if a postfilter with a model will know of it."""
+        # An aggregator sees which of a device's rows are missing, and servers see nothing.
+        is_hidden = plan.servers or (plan.local and mixes_signals(prefilter.D))
+        if is_hidden or not isinstance(plan.postfilter, str):
+            return Source(prefilter, self._contribution(plan))
+        return Source(prefilter, SkippableReadings(self.adjacency, self.count, prefilter.D))
 
     @property
     def _dropouts(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.adjacency import checked_adjacency
+from ..core.certificate import Source
 from ..core.checks import Array, frozen, positive
 from ..core.gate import Gate
 from ..core.systems import Matrices, static
@@ -143,6 +144,9 @@ class NonlinearStateQuery(Query, Immutable):
             raise ValueError("a NonlinearStateQuery has its own filter, so leave postfilter out")
         before, _, dt = checked_filters(queries, prefilters, "kalman", has_models=True)
         return before, SIGMA_POINTS, dt
+
+    def _source(self, plan: Plan, prefilter: Matrices) -> Source:
+        return self._skippable(plan, prefilter)
 
     def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
         return SigmaPointFilter(self._model, plan.prefilters[0].D, gate.noise_levels)

@@ -28,6 +28,7 @@ from ..linear.frozen import FrozenStateSpace, labels_of, system_from
 from ..linear.increments import increment_filter
 from ..linear.kalman import steady_kalman
 from ..linear.models import with_shared_scaled
+from ..linear.timing import drift_is_unknown, drifting, lags_without_bound
 from . import state_fields, state_parts, state_protection
 from .arguments import (
     Names,
@@ -290,7 +291,9 @@ class StateQuery(Query, FrozenStateSpace):
     def _contribution(self, plan: Plan) -> Contribution:
         if self.owners is None:
             return super()._contribution(plan)
-        return Owners(self.parts, self.noutputs, takes_gaps=isinstance(plan.postfilter, str))
+        return Owners(
+            self.parts, self.noutputs, isinstance(plan.postfilter, str), skips_signals=True
+        )
 
     def _source(self, plan: Plan, prefilter: Matrices) -> Source:
         if self.presence == "varying":
@@ -298,6 +301,8 @@ class StateQuery(Query, FrozenStateSpace):
         # A matrix is certified for a change in any direction if it can be, which allows for gaps.
         if (exact := self._exact_plant) and (len(prefilter.A) or exact.gain == math.inf):
             return Source(prefilter, PlantResponses(exact, self.count))
+        if self.owners is None:
+            return self._skippable(plan, prefilter)
         return super()._source(plan, prefilter)
 
     def _gate(self, plan: Plan) -> Gate:
@@ -311,7 +316,16 @@ class StateQuery(Query, FrozenStateSpace):
 
     def _schema(self, name: str, contribution: Contribution) -> Schema:
         schema = super()._schema(name, contribution)
-        return schema._replace(size=None) if self.presence == "varying" else schema
+        schema = schema._replace(timed=bool(drifting(self._tracked.deviations).any()))
+        # Where presence varies, a gap means absent under any `missing`.
+        varying = schema._replace(size=None, skips_signals=True)
+        return varying if self.presence == "varying" else schema
+
+    def _timing_matters(self, is_told: bool) -> tuple[Any, Any]:
+        plant = self._tracked.deviations
+        if is_told:
+            return drift_is_unknown(plant), False
+        return drifting(plant), lags_without_bound(plant)
 
     def _fill_misleads(self, fill: Array) -> bool:
         return is_wild(self.participant, fill - (self._offsets.outputs if self._offsets else 0))

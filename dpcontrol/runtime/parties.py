@@ -7,14 +7,14 @@ import numpy as np
 
 from ..core.aggregation import Aggregation, OwnersReceiver, Receiver
 from ..core.checks import Array, real_array
-from ..core.contributions.base import Sender
+from ..core.contributions.base import Contribution, Sender
 from ..core.contributions.owners import Owners
 from ..core.devices import DevicesGate, device_gate, senders_of
 from ..core.evidence import Evidence
 from ..core.gate import Gate
 from ..core.sums.prefilters import used_rows
 from ..core.sums.rows import RowRule
-from ..core.systems import from_inputs
+from ..core.systems import Matrices, from_inputs
 from ..data.arrays import Schema
 from ..data.readings import per_query
 from ..estimation.passing import PassOn
@@ -43,8 +43,15 @@ def device_pipeline(whole: Pipeline, gate: Gate, number: int) -> Pipeline:
     index, sender = senders_of(gate)[number]
     own, rows = device_gate(gate, index, sender)
     return for_one_device(whole, number, index, sender)._replace(
-        gate=own, postfilter=PassOn(own.noise_levels), labels=channel_labels(rows)
+        gate=own,
+        postfilter=PassOn(own.noise_levels, _reads(*own.sources[0])),
+        labels=channel_labels(rows),
     )
+
+
+def _reads(prefilter: Matrices, contribution: Contribution) -> Array | None:
+    """Which signal each of the prefilter's rows reads, if signals may be skipped."""
+    return prefilter.D[used_rows(prefilter)] != 0 if contribution.skips_signals else None
 
 
 def aggregator_pipeline(whole: Pipeline, gate: Gate) -> Pipeline:
@@ -61,14 +68,16 @@ def aggregator_pipeline(whole: Pipeline, gate: Gate) -> Pipeline:
         return whole._replace(schemas=schemas, gate=gate.aggregation)
     schemas, receivers, width = [], [], gate.width
     for schema, (prefilter, own), rows in zip(whole.schemas, gate.sources, gate.slots, strict=True):
-        labels, receiver = channel_labels(rows), Receiver(rows, own.signals)
+        labels, receiver = channel_labels(rows), Receiver(rows, own.signals, _reads(prefilter, own))
         if isinstance(own, Owners):
             parts = [used_rows(from_inputs(prefilter, signals)) for signals, _ in own.parts]
             public = [schema.signals[at] for at in own.public]
             labels = [*channel_labels(np.concatenate(parts)), *public]
             rows = np.concatenate([*parts, width + np.arange(len(public))])
             receiver, width = OwnersReceiver(rows, own, list(map(len, parts))), width + len(public)
-        schemas.append(Schema(schema.name, own.size, tuple(labels)))
+        schemas.append(
+            Schema(schema.name, own.size, tuple(labels), skips_signals=own.skips_signals)
+        )
         receivers.append(receiver)
 
     def join(sent: Any, public: Any) -> Any:

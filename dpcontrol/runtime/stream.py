@@ -26,6 +26,7 @@ from ..data.responses import Response
 from ..data.timepts import read_timepts
 from .checkpoint_files import CheckpointFiles
 from .checkpoints import restore, state_fields
+from .data_warnings import DataWarnings
 from .files import FilePath, understanding
 from .journal import Journal
 from .journaled import JournaledRunner
@@ -68,7 +69,7 @@ class Stream:
         self._files = CheckpointFiles(pipeline.part, pipeline.identity)
         self._lock = ProcessLock(RuntimeError, _FORKED)
         self._last: Outcome | None = None
-        self._fills_judged: set[int] = set()
+        self._warnings = DataWarnings(pipeline, self._fills)
         everyone = any(query._needs_everyone for query in pipeline.queries)
         may_lack = self._fills[0] is not None and not everyone
         self._reader = (pipeline.queries[0]._reader_type if pipeline.queries else Reader)(
@@ -344,27 +345,13 @@ class Stream:
 
     def _measured(self, state: StreamState, call: Any) -> Measured:
         position = self._reader.follow(state.position, state.gate.steps, call)
-        runner, batch = self._runner, Batch(call.blocks, self._fills, call.inputs)
+        blocks = self._warnings.watching(call.blocks)
+        runner, batch = self._runner, Batch(blocks, self._fills, call.inputs)
         evidence, gate = runner.pipeline.gate.run(state.gate, batch, runner.bits)
-        warning = self._fill_warning(evidence.filled) if evidence.filled else ""
+        warning = self._warnings.about(evidence, blocks)
         if runner.pipeline.screen is not None:
             evidence, warning = runner.pipeline.screen(evidence, self._fills)
         return Measured(evidence, gate, position, warning)
-
-    def _fill_warning(self, filled: Sequence[int]) -> str:
-        """Said once. Where the gaps are is public under ``missing=``."""
-        pipeline = self._pipeline
-        for index, query in enumerate(pipeline.queries):
-            if filled[index] and index not in self._fills_judged:
-                self._fills_judged.add(index)
-                if query._fill_misleads(self._fills[index]):  # type: ignore[arg-type]
-                    return (
-                        f"missing= filled {filled[index]} gaps in {pipeline.schemas[index].name} "
-                        "with a value that the model takes for a wild measurement, so the release "
-                        "is probably far off. If participants enter, leave or drop samples, give "
-                        'the StateQuery presence="varying"'
-                    )
-        return ""
 
     @staticmethod
     def _values_of(outcome: Outcome) -> Array:

@@ -37,6 +37,8 @@ class Sent(NamedTuple):
     gaps: NDArray[np.bool_] | None = None
     flows: Array | None = None
     filled: int = 0
+    halvings: Array | None = None
+    offsets: Array | None = None
 
 
 NOTHING = Sent()
@@ -81,6 +83,7 @@ class Contribution(ABC):
 
     # Which public field of `Sent` says who took part: "gaps", "flows" or neither.
     reports = ""
+    skips_signals = False  # Whether it takes ``missing="skip"``.
     shares_one_grid = False  # Whether `send` needs all its signals rounded to the same grid.
     # With servers: why `sent_range` cannot be finite, if a clip would not make it so.
     unbounded_because = ""

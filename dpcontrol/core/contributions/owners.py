@@ -22,6 +22,7 @@ from ..sums.rows import RowRule
 from ..systems import Matrices, from_inputs
 from .base import Contribution, Delivery, ResponseBounds, Sender, Sent
 from .readings import not_bounded_in_l1
+from .skipping import skips
 
 
 class Part(NamedTuple):
@@ -34,12 +35,19 @@ class Part(NamedTuple):
 class Owners(Contribution):
     """The owners of `parts`, out of so many `signals`.
 
-    Only a Kalman postfilter can allow for a gap, so gaps are refused unless `takes_gaps`.
+    Only a Kalman postfilter can allow for a gap, so gaps are refused unless `takes_gaps`. With
+    `skips_signals`, ``missing="skip"`` leaves out a signal without its owner's others.
     """
 
     size, reports = 1, "gaps"
 
-    def __init__(self, parts: Sequence[Part], signals: int, takes_gaps: bool = True) -> None:
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        signals: int,
+        takes_gaps: bool = True,
+        skips_signals: bool = False,
+    ) -> None:
         self.parts, self.takes_gaps = parts, takes_gaps
         self.signals = self.width = signals
         owned = sorted(signal for part in parts for signal in part.signals)
@@ -49,7 +57,9 @@ class Owners(Contribution):
         for columns, adjacency in parts:
             if adjacency.clip is not None:
                 ranges[:, columns] = adjacency.clip
-        self.rows, self.sent_range = RowRule(ranges), with_zero(ranges)
+        apart = not any(adjacency.lets_signals_cancel for _, adjacency in parts)
+        self.rows, self.sent_range = RowRule(ranges, by_signal=apart), with_zero(ranges)
+        self.skips_signals = skips_signals and apart
         self._together = [list(part.signals) for part in parts]
 
     def sensitivity(
@@ -63,8 +73,9 @@ class Owners(Contribution):
         )
 
     def send(self, memory: None, delivery: Delivery, intake: Intake, totals: Array) -> Sent:
+        together = [] if self.skips_signals and skips(delivery.fill) else self._together
         sent, gaps = send_by_owner(
-            delivery, self._together, self.takes_gaps, self.rows.clip, intake, totals
+            delivery, together, self.takes_gaps, self.rows.clip, intake, totals
         )
         return Sent(outputs=sent[self.public] if len(self.public) else None, gaps=gaps)
 

@@ -31,7 +31,8 @@ class LaggedReadings(Contribution):
         self.adjacency, self.lags, self.size = adjacency, lags, size
         self.signals, clip = len(adjacency.directions), adjacency.clip
         self.width = (lags + 1) * self.signals
-        self.rows, self.directions = RowRule(clip), np.eye(self.width)
+        self.rows = RowRule(clip, by_signal=not adjacency.lets_signals_cancel)
+        self.directions = np.eye(self.width)
         self.sent_range = None if clip is None else with_zero(np.tile(clip, lags + 1))
         self._sum = LaggedSum(self.signals, clip, lags, size)
 
@@ -51,11 +52,11 @@ class LaggedReadings(Contribution):
         return Matrices(np.eye(held, k=-self.signals), np.eye(held, self.signals), earlier, now)
 
     def send(self, memory: Roster, delivery: Delivery, intake: Intake, totals: Array) -> Sent:
-        roster, flows = self._sum.add(memory, delivery.block, delivery.first, intake, totals)
-        return Sent(roster, flows=flows)
+        roster, flows, late = self._sum.add(memory, delivery.block, delivery.first, intake, totals)
+        return Sent(roster, flows=flows, offsets=late)
 
     def skip(self, memory: Roster, steps: int, prefilter: Matrices) -> Sent:
-        roster, flows = self._sum.skip(memory, steps)
+        roster, flows, _ = self._sum.skip(memory, steps)
         return Sent(roster, flows=flows)
 
     def alone(self) -> "LaggedReadings":

@@ -15,7 +15,6 @@ from ..blocks import (
     TiledBlock,
     first_fault,
     participant_key,
-    residuals_of,
 )
 from ..checks import Array
 from ..clipping import open_range
@@ -29,12 +28,16 @@ _FORGOTTEN = -REMEMBERED - 1  # The age of someone who has been absent for too l
 
 
 class Participants(NamedTuple):
-    """Their `ages` and `recent` readings, as `kernels.form_lagged` has them, and any residuals."""
+    """Their `ages` and `recent` readings, as `kernels.form_lagged` has them.
+
+    The `residuals` and the `offsets` of those readings are None if they are all zero.
+    """
 
     ids: list[str]
     ages: NDArray[np.int64]
     recent: Array
     residuals: Array | None = None
+    offsets: Array | None = None
 
 
 class Roster:
@@ -45,17 +48,19 @@ class Roster:
 
     @cached_property
     def known(self) -> Participants:
-        keys, ages, recent, residuals = [], [], [], []
-        for part in self._parts:
-            kept = np.flatnonzero(part.ages > _FORGOTTEN)
-            keys += [participant_key(part.ids[row]) for row in kept.tolist()]
-            ages.append(part.ages[kept])
-            recent.append(part.recent[kept])
-            residuals.append(0 * recent[-1] if part.residuals is None else part.residuals[kept])
-        lacking = np.concatenate(residuals)
-        return Participants(
-            keys, np.concatenate(ages), np.concatenate(recent), lacking if lacking.any() else None
-        )
+        kept = [np.flatnonzero(part.ages > _FORGOTTEN) for part in self._parts]
+        pairs = list(zip(self._parts, kept, strict=True))
+        keys = [participant_key(part.ids[row]) for part, rows in pairs for row in rows.tolist()]
+
+        def joined(name: str) -> Any:
+            arrays = [(getattr(part, name), part.recent, rows) for part, rows in pairs]
+            if all(own is None for own, _, _ in arrays):
+                return None
+            parts = [0 * like[rows] if own is None else own[rows] for own, like, rows in arrays]
+            found = np.concatenate(parts)
+            return found if name in ("ages", "recent") or found.any() else None
+
+        return Participants(keys, *map(joined, Participants._fields[1:]))
 
     @cached_property
     def rows(self) -> dict[str, int]:
@@ -74,8 +79,8 @@ class LaggedSum:
 
     def add(
         self, roster: Roster, block: Block, first: int, intake: Intake, totals: Array
-    ) -> tuple[Roster, Array]:
-        """Fill in `totals`. Returns the roster after the block, and the flows during it."""
+    ) -> tuple[Roster, Array, Array]:
+        """Fill in `totals`. Returns the next roster, and the flows and offsets of `Evidence`."""
         reducer = _Lagging(roster, self._clip, intake, block.steps)
         total = block.accepted(block.reduce(reducer), first)
         absent = [roster.known.ids[row] for row in np.flatnonzero(~total.met).tolist()]
@@ -89,9 +94,9 @@ class LaggedSum:
                 f"more than max_count={self._most}; raise that in the query"
             )
         totals[...] = total.totals
-        return Roster(total.parts), total.flows
+        return Roster(total.parts), total.flows, total.offsets
 
-    def skip(self, roster: Roster, steps: int) -> tuple[Roster, Array]:
+    def skip(self, roster: Roster, steps: int) -> tuple[Roster, Array, Array]:
         """As `add`, for steps at which everyone is absent."""
         width = self._shape[0] * (self._shape[1] + 1)
         unused = plain_intake(width), np.zeros((2, width, steps))
@@ -101,13 +106,13 @@ class LaggedSum:
         return encode(roster.known)
 
     def resumed(self, saved: Any) -> Roster:
-        ids, ages, recent, residuals = decode(Participants, saved)
+        ids, ages, recent, *beside = decode(Participants, saved)
         if len(set(ids)) != len(ids) or ages.shape != (len(ids),):
             raise ValueError("its participants and their ages do not fit together")
         shape = len(ids), *self._shape
         ages = ages.astype(np.int64).clip(_FORGOTTEN, self._shape[1] + 1)
-        residuals = None if residuals is None else residuals.reshape(shape)
-        return Roster([Participants(ids, ages, recent.reshape(shape), residuals)])
+        beside = [None if each is None else each.reshape(shape) for each in beside]
+        return Roster([Participants(ids, ages, recent.reshape(shape), *beside)])
 
 
 class _LaggedTotal(NamedTuple):
@@ -115,6 +120,7 @@ class _LaggedTotal(NamedTuple):
 
     totals: Array
     flows: Array
+    offsets: Array
     met: NDArray[np.bool_]
     parts: list[Participants]
 
@@ -131,20 +137,37 @@ class _Lagging(NamedTuple):
         rows, signals, lags = self.roster.known.recent.shape
         totals = np.zeros((2, (lags + 1) * signals, self.steps))
         flows = np.zeros((self.steps, PLACES, PLACES))
-        return _LaggedTotal(totals, flows, np.zeros(rows, bool), [])
+        offsets = np.zeros((self.steps, lags + 1, signals))
+        return _LaggedTotal(totals, flows, offsets, np.zeros(rows, bool), [])
 
     def add(self, total: _LaggedTotal, tile: Tile) -> Fault | None:
         if (infinite := np.isinf(tile.values)).any():
             return first_fault(INFINITE, infinite)
         now, form = self._recalled(tile, total.met), kernels("core.presence").form_lagged
         count, signals, span = tile.values.shape
-        lagged, residuals = np.empty((count, len(total.totals[0]), span)), None
-        if now.residuals is not None:
-            # They take the same way as the readings, but are not clipped and move no one.
-            own = np.where(np.isnan(tile.values), np.nan, residuals_of(tile))
-            residuals, unclipped = np.empty(lagged.shape), open_range(signals)
-            ages, flows = now.ages.copy(), total.flows.copy()
-            form(own, tile.first, unclipped, ages, now.residuals, residuals, flows)
+        lagged = np.empty((count, len(total.totals[0]), span))
+
+        def alongside(own: Array | None, recent: Array) -> Array:
+            """They take the same way as the readings, but are not clipped and move no one."""
+            own = np.where(np.isnan(tile.values), np.nan, 0.0 if own is None else own)
+            found, ages, flows = np.empty(lagged.shape), now.ages.copy(), total.flows.copy()
+            form(
+                np.ascontiguousarray(own),
+                tile.first,
+                open_range(signals),
+                ages,
+                recent,
+                found,
+                flows,
+            )
+            return found
+
+        residuals = None if now.residuals is None else alongside(tile.residuals, now.residuals)
+        if now.offsets is not None:
+            late = alongside(tile.offsets, now.offsets).sum(axis=0).T
+            total.offsets[tile.first : tile.first + span] += late.reshape(
+                span, *total.offsets.shape[1:]
+            )
         form(tile.values, tile.first, self.clip, now.ages, now.recent, lagged, total.flows)
         total.parts.append(now)
         if not lagged.size:
@@ -164,16 +187,20 @@ class _Lagging(NamedTuple):
         known, ids = self.roster.known, tile.ids
         ages, recent = np.full(len(ids), _FORGOTTEN), np.zeros((len(ids), *known.recent.shape[1:]))
         residuals = None if tile.residuals is known.residuals is None else recent.copy()
+        offsets = None if tile.offsets is known.offsets is None else recent.copy()
+        now = Participants(ids, ages, recent, residuals, offsets)  # type: ignore[arg-type]
         if known.ids:
             rows = np.array([self.roster.rows.get(participant_key(id), -1) for id in ids], int)
             back, rows = rows >= 0, rows[rows >= 0]
-            ages[back], recent[back], met[rows] = known.ages[rows], known.recent[rows], True
-            if residuals is not None and known.residuals is not None:
-                residuals[back] = known.residuals[rows]
-        return Participants(ids, ages, recent, residuals)  # type: ignore[arg-type]
+            met[rows] = True
+            for own, remembered in zip(now[1:], known[1:], strict=True):
+                if own is not None and remembered is not None:
+                    own[back] = remembered[rows]
+        return now
 
     def merge(self, part: _LaggedTotal, total: _LaggedTotal) -> None:
         self.intake.merge(part.totals, total.totals)
         total.flows[:] += part.flows
+        total.offsets[:] += part.offsets
         total.met[:] |= part.met
         total.parts.extend(part.parts)

@@ -22,29 +22,46 @@ _SPLITTER = 2.0**27 + 1  # Cuts a double into two halves whose products are exac
 
 
 class RowRule(NamedTuple):
-    """How rows become a reading: "mean" clips each row first, and "sum" clips their sum."""
+    """How rows become a reading: "mean" clips each row first, and "sum" clips their sum.
+
+    With `by_signal`, each signal uses all the rows that have it. That can turn a change, as a clip
+    can. Otherwise only the rows that have the most signals are used, and the same ones.
+    """
 
     clip: Array | None = None
     combine: str = "mean"
+    by_signal: bool = False
+
+    def usable(self, rows: Array, starts: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """Which entries of `rows` count."""
+        there = ~np.isnan(rows)
+        if self.by_signal or there.all():
+            return there
+        patterns, which = np.unique(there, axis=0, return_inverse=True)
+        ranks = there.sum(axis=1) * len(patterns) + which.ravel()
+        best = np.repeat(np.maximum.reduceat(ranks, starts), np.diff(starts, append=len(rows)))
+        return there & (ranks == best)[:, None]
 
     def apply(self, rows: Array, starts: NDArray[np.intp]) -> tuple[Array, Array]:
-        """The (readings, signals) values and residuals of finite (rows, signals) `rows`.
+        """The (readings, signals) values and residuals of (rows, signals) `rows`, finite or NaN.
 
         The rows of one reading are consecutive, and `starts` holds the index of the first.
         """
-        counts = np.diff(starts, append=len(rows))
+        counts = used = np.diff(starts, append=len(rows))
         signals = rows.T if self.combine == "sum" else clipped(rows.T, self.clip)
+        if not (usable := self.usable(rows, starts).T).all():
+            signals, used = np.where(usable, signals, 0.0), np.add.reduceat(1 * usable, starts, 1)
         with np.errstate(under="ignore"):
             sums = [_sums(signal.clip(-_LARGEST, _LARGEST), starts, counts) for signal in signals]
             high, low = np.array(sums).swapaxes(0, 1)
             if self.combine == "mean":
-                high, low = _divided(high, low, counts.astype(float))
+                high, low = _divided(high, low, np.maximum(used, 1.0))
         if self.clip is not None:
             floor, ceiling = self.clip[:, :, None]
             above = (high > ceiling) | ((high == ceiling) & (low > 0))
             below = (high < floor) | ((high == floor) & (low < 0))
             high, low = clipped(high, self.clip), np.where(above | below, 0.0, low)
-        return high.T, low.T
+        return np.where(used, high, np.nan).T, low.T
 
 
 def _sums(rows: Array, starts: NDArray[np.intp], counts: NDArray[np.intp]) -> tuple[Array, Array]:

@@ -75,7 +75,7 @@ class KalmanPostfilter(ReportingPostfilter):
     predictor : bool
         Estimate each step from the steps before it.
     gaps : bool
-        Single signals may be left out of the channel at some steps.
+        Any single signal may be left out at some steps, so keep the modes that only that shows.
 
     Attributes
     ----------
@@ -242,8 +242,8 @@ class KalmanPostfilter(ReportingPostfilter):
         return report, after._replace(beliefs=None, growth=growth) if settled else after
 
     def _dynamics(self, evidence: Evidence, step: int) -> list[Dynamics]:
-        gaps = None if evidence.gaps is None else evidence.gaps[:, step]
-        return [part.dynamics_with(gaps, is_lost(evidence, step)) for part in self.subfilters]
+        weights = evidence.weights_at(step)
+        return [part.dynamics_with(weights, is_lost(evidence, step)) for part in self.subfilters]
 
     def smooth(self, state: KalmanState, evidence: Evidence) -> Estimate:
         signals = evidence.signals

@@ -14,12 +14,13 @@ from ...core.checks import Array
 from ...core.sums.prefilters import used_rows
 from ...core.systems import Matrices
 from ...linear.kalman import Gains, has_settled, kalman_step, observer, steady_kalman
-from ...linear.models import Plant, stacked, visible_part, with_measurement_noise
+from ...linear.models import Plant, projected, stacked, visible_part, with_measurement_noise
 from ..error_groups import ErrorGroup
 from ..recursion import Belief, Dynamics, dynamics_of, next_review, run_recursion
 from ..settling import THRESHOLD, steps_above, steps_to_forget
 
 _MOST_VARYING_STEPS = 10**5  # For which a wrong start is followed.
+_PATTERNS = 16  # Of gaps, whose dynamics are kept.
 
 
 class Sensors(NamedTuple):
@@ -30,9 +31,9 @@ class Sensors(NamedTuple):
     levels: Array
     columns: NDArray[np.intp]
 
-    def measured(self, gaps: NDArray[np.bool_] | None = None) -> Plant:
-        """The plant whose measurement is the channel. A signal with a gap adds nothing to it."""
-        mixing = self.mixing if gaps is None else self.mixing * ~gaps[self.columns]
+    def measured(self, weights: Array | None = None) -> Plant:
+        """The plant whose measurement is the channel, given all queries' signals' weights."""
+        mixing = self.mixing if weights is None else self.mixing * weights[self.columns]
         model = self.plant.model._replace(
             C=mixing @ self.plant.model.C, D=mixing @ self.plant.model.D
         )
@@ -45,7 +46,7 @@ class Subfilter(ErrorGroup):
     """The Kalman filter of one group, whose measurements are `rows` of a channel of `width` rows.
 
     Its members are the plants at these `indices`. It settles at the prediction covariance `steady`,
-    and is then the system `settled`. It has `sensors` if single signals may drop out.
+    and is then the system `settled`. Its `sensors` see the members' stacked states.
     """
 
     indices: Sequence[int]
@@ -54,7 +55,7 @@ class Subfilter(ErrorGroup):
     steady: Array
     settled: Matrices
     predictor: bool
-    sensors: Sensors | None
+    sensors: Sensors
 
     @cached_property
     def first_belief(self) -> Belief:
@@ -69,13 +70,36 @@ class Subfilter(ErrorGroup):
         """The dynamics at a step that is lost."""
         return dynamics_of(self.plant, self.rows[:0], self.width)
 
-    def dynamics_with(self, gaps: NDArray[np.bool_] | None, lost: bool) -> Dynamics:
-        """The dynamics at a step at which these of all queries' signals are left out."""
-        if lost or (gaps is not None and gaps.all()):
-            return self.unmeasured
-        if gaps is None or self.sensors is None or not gaps[self.sensors.columns].any():
-            return self.dynamics
-        return dynamics_of(self.sensors.measured(gaps), self.rows, self.width)
+    def plant_with(self, weights: Array | None) -> Plant | None:
+        """`plant` at a step at which all queries' signals have these weights.
+
+        None if the channel then shows a mode that was dropped, as when only one of two like kinds
+        lacks a signal.
+        """
+        if weights is None or (weights[self.sensors.columns] == 1).all():
+            return self.plant
+        whole, forward = self.sensors.measured(weights), self.forward
+        if forward.shape[0] == forward.shape[1]:
+            return whole
+        plant, C = projected(whole, forward, np.linalg.pinv(forward)), whole.model.C
+        hidden = np.abs(plant.model.C @ forward - C) <= 1e-9 * np.abs(C).max(axis=1, keepdims=True)
+        return plant if hidden.all() else None
+
+    def dynamics_with(self, weights: Array | None, lost: bool) -> Dynamics:
+        """The dynamics at a step at which all queries' signals have these weights."""
+        if lost or weights is None:
+            return self.unmeasured if lost else self.dynamics
+        if (key := weights.tobytes()) not in (known := self._dynamics_by_weights):
+            plant = self.plant_with(weights) if weights.any() else None
+            if plant is None or plant is self.plant:
+                return self.unmeasured if plant is None else self.dynamics
+            dynamics = dynamics_of(plant, self.rows, self.width)
+            return known.setdefault(key, dynamics) if len(known) < _PATTERNS else dynamics
+        return known[key]
+
+    @cached_property
+    def _dynamics_by_weights(self) -> dict[bytes, Dynamics]:
+        return {}
 
     def has_settled(self, belief: Belief) -> bool:
         return not len(belief.X) and has_settled(belief.P, self.steady)
@@ -186,7 +210,7 @@ def subfilters_of(
             steady=kalman.covariance,
             settled=kalman.filter,
             predictor=predictor,
-            sensors=sensors if gaps else None,
+            sensors=sensors,
         )
         subfilters.append(subfilter)
     return subfilters

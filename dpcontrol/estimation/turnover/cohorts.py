@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.checks import Array
-from ...linear.increments import of_increments
+from ...linear.increments import increment_states, of_increments
 from ...linear.models import Model, Plant, process_noise, total_of, with_shared_scaled
+from ...linear.timing import drift_is_unknown, drift_of
 from ...linear.turnover import lasting_part, lasting_scatter, stable_scatter
 
 
@@ -40,6 +41,8 @@ class Cohort(NamedTuple):
         How many earlier readings an increment needs.
     increments : Plant
         The model of one participant's increments in the usual form, with noise in the measurement.
+    taps, drift : array
+        The filter that forms the increments, and the matrix from x to each signal's move in a step.
     """
 
     plant: Plant
@@ -53,6 +56,8 @@ class Cohort(NamedTuple):
     expected: int
     lags: int
     increments: Plant
+    taps: Array
+    drift: Array
 
     def total(self, known: int, divisor: int) -> Plant:
         """The model of the `expected` participants' summed increments, if no one came or went."""
@@ -115,6 +120,12 @@ def cohort_of(
         entry, scatter = np.zeros(Q.shape), np.zeros(given.shape)
         entry[0], entry[:, len(A) :, len(A) :] = given, Q[:, len(A) :, len(A) :]
     lags = len(taps) - 1
-    return Cohort(
-        plant, typical, Q, process[own:], lasting, entry, scatter, mixing, count, lags, reduced
+    of_state, of_inputs = drift_of(participant)
+    drift = np.zeros(model.C.shape)
+    drift[:, : len(A)] = (
+        of_state @ increment_states(participant.model, taps)[1][: of_state.shape[1]]
     )
+    drift[:, len(model.A) - known :] = of_inputs
+    drift[drift_is_unknown(participant)] = 0
+    sizes = count, lags, reduced, taps, drift
+    return Cohort(plant, typical, Q, process[own:], lasting, entry, scatter, mixing, *sizes)

@@ -191,7 +191,8 @@ class TurnoverPostfilter(ReportingPostfilter):
                 end = min(stop, next_review(first + start) - first, start + self._longest)
                 flows = [each[start:end] for each in evidence.flows or ()]
                 flows = flows or [np.zeros((end - start, PLACES, PLACES))] * len(sizes)
-                movements = self.model.movements(sizes, flows)
+                offsets = [each[start:end] for each in evidence.offsets or ()]
+                movements = self.model.movements(sizes, flows, offsets)
                 yield Piece(
                     slice(start, end), movements, signals[:, start:end], is_lost(evidence, start)
                 )

@@ -41,6 +41,7 @@ class Movements(NamedTuple):
     sizes: list[Array]
     drive: Array
     shared: Array
+    H: Array
     L: Array
     empty: Array
 
@@ -104,7 +105,9 @@ class SumsModel:
     def no_spreads(self) -> list[Array]:
         return [np.zeros((PLACES, *cohort.lasting.shape)) for cohort in self.cohorts]
 
-    def movements(self, before: Sequence[Array], flows: Sequence[Array]) -> Movements:
+    def movements(
+        self, before: Sequence[Array], flows: Sequence[Array], offsets: Sequence[Array] = ()
+    ) -> Movements:
         """What these `flows` do, given each cohort's numbers in each place `before` them."""
         steps, sizes = len(flows[0]), list(map(sizes_after, before, flows))
         present = sum(each[1:, WARMING] + each[1:, CONTRIBUTING] for each in sizes)
@@ -123,7 +126,23 @@ class SumsModel:
                 drive[:, rows, -1 - self._known : -1] = _for_each(sizes[index][1:], plant.Bu)
             if plant.mean.any():
                 drive[:, rows, -1:] = _for_each(flows[index][:, OUTSIDE], plant.mean[:, None])
-        return Movements(flows, sizes, drive, shared, L, empty)
+        return Movements(flows, sizes, drive, shared, self._measurement(sizes, offsets), L, empty)
+
+    def _measurement(self, sizes: Sequence[Array], offsets: Sequence[Array]) -> Array:
+        """H at each step, given `Evidence.offsets`.
+
+        A late reading has drifted on, so an increment spans the time between its two readings and
+        not one step. Each contributor is taken to have the mean of those times.
+        """
+        if not offsets:
+            return self._H[None]
+        H = np.repeat(self._H[None], len(offsets[0]), axis=0)
+        for index, (cohort, late) in enumerate(zip(self.cohorts, offsets, strict=True)):
+            size, numbers = cohort.drift.shape[1], sizes[index][1:, CONTRIBUTING, None]
+            extra = np.sum(late * cohort.taps, axis=1) / np.maximum(numbers, 1)
+            first = self._offsets[index] + CONTRIBUTING * size
+            H[:, :, first : first + size] += cohort.mixing @ (extra[:, :, None] * cohort.drift)
+        return H
 
     def dynamics(
         self, movements: Movements, variances: Variances, spreads: Sequence[Array], lost: bool
@@ -150,7 +169,7 @@ class SumsModel:
             sizes = np.where(self._shared_process, variances.process, variances.measurement)
             Q += np.einsum("tis,tjs->tij", movements.shared * sizes, movements.shared)
         seen = slice(0 if lost else None)
-        H, reading, noise = self._H[None, seen], self._reading[None, seen], self._noise[seen]
+        H, reading, noise = movements.H[:, seen], self._reading[None, seen], self._noise[seen]
         return Dynamics(
             A, Q, movements.drive, H, reading, movements.L, noise, True, self._rows[seen]
         )

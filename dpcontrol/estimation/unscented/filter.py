@@ -143,7 +143,8 @@ class SigmaPointFilter(Postfilter):
     def _mixing_at(self, evidence: Evidence, step: int) -> Array:
         if evidence.lost is not None and evidence.lost[step]:
             return 0 * self._mixing
-        return self._mixing if evidence.gaps is None else self._mixing * ~evidence.gaps[:, step]
+        weights = evidence.weights_at(step)
+        return self._mixing if weights is None else self._mixing * weights
 
     def _published(
         self, evidence: Evidence, step: int, mean: Array, factor: Array
