@@ -260,17 +260,19 @@ class Mechanism(Immutable, PrivacyCurve):
         inputs : array_like, optional
             The known public inputs, as (inputs, time), or as (participants, inputs, time) if they
             differ. A list of queries may have a list of these. **They are not protected.**
-        missing : "refuse", float or one float for each signal
+        missing : "refuse", "skip", float or one float for each signal
             A public value to use for each missing reading. **Where the gaps are is then treated
-            as public**: adjacent data have the same gaps. With `owners`, any value makes a gap a
-            dropout, which the filter allows for. Where presence varies or is hidden, a gap means
-            absent, and this is not needed.
+            as public**: adjacent data have the same gaps. "skip" has a model's filter leave out
+            a signal that everyone lacks at a step. With `owners`, any value makes a gap a dropout,
+            which the filter allows for. Where presence varies or is hidden, a gap means absent,
+            and this is not needed.
         id, time, value : column names, optional
             The columns of a long table; `value` is a list for several signals.
         timepts : array_like, optional
             The public steps to publish. A table's rows may then come at any time, and each
             participant's rows from one step's start to the next are averaged, or added under
             ``combine="sum"``. A `SeriesQuery` with ``count=None`` needs this for a table.
+            For a `StateQuery` **the rows' time stamps are public**, and its filter may use them.
         group : column name, list or mapping, optional
             For a `SeriesQuery` with groups: the column that names them, or each participant's.
 
