@@ -12,6 +12,7 @@ from scipy.special import factorial
 
 from ...core.checks import Array
 from .sigma_points import (
+    TINY,
     Linearised,
     ModelFailure,
     UserFunction,
@@ -27,7 +28,6 @@ _SAMPLING = 1e-3  # Of a simulated state's size: it stands in for the spread.
 _MOST_TRIES = 5000
 _SHORTEST = 1e-9  # Of the period.
 _NUDGE = 1e-6
-_TINY = 1e-150
 
 # The classical Runge-Kutta rule, with Zonneveld's fifth stage for its error. The fourth stops just
 # short of the step's end, where a model may switch. The last two rows give the move and its error.
@@ -98,7 +98,7 @@ class Flow:
                     raise
                 continue
             size = np.abs(points[0]) + np.abs(move[0])
-            floor = _LEAST_ERROR**2 * math.sqrt(squared_length(size)) + _TINY
+            floor = _LEAST_ERROR**2 * math.sqrt(squared_length(size)) + TINY
             miss /= _ACCURACY * spread + _LEAST_ERROR * size + floor
             error = math.sqrt(squared_length(miss.ravel()) / len(points))
             if error <= 1:

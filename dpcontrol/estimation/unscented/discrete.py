@@ -7,6 +7,7 @@ import numpy as np
 from ...core.checks import Array
 from .sigma_points import (
     REACH,
+    TINY,
     Linearised,
     ModelFailure,
     UserFunction,
@@ -18,7 +19,6 @@ from .sigma_points import (
 
 _SAME_GAIN = 1e-6
 _ROUNDING = 1e-14
-_TINY = 1e-150
 _ELSEWHERE = 1e-2
 
 
@@ -69,7 +69,7 @@ class _AddedNoise:
         size, directions = len(added), int(np.sum(~added))
         self._gain = np.zeros((size, gain.shape[1]))
         self._gain[added] = gain
-        self._tolerance = _SAME_GAIN * np.abs(gain).sum(axis=0) + _TINY
+        self._tolerance = _SAME_GAIN * np.abs(gain).sum(axis=0) + TINY
         self.offsets = np.zeros((2 * directions + 2, size))
         self.offsets[:-1, ~added] = offsets(directions)
         self.offsets[-1, added] = REACH * _unrelated(len(gain))

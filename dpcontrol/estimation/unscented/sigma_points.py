@@ -21,6 +21,7 @@ from scipy.linalg.lapack import dgeqrf
 from ...core.checks import Array
 
 REACH = math.sqrt(3)  # It matches the fourth moment of a Gaussian.
+TINY = 1e-150  # Added to a tolerance that may be zero. Its square is still a double.
 
 
 class ModelFailure(ValueError):
