@@ -15,6 +15,11 @@ from .labels import require_exact
 
 NO_GROUP, UNLISTED = -1, -2
 
+_TWO_READINGS = (
+    "group is a pandas Series that could be meant by position or by its index; pass "
+    "group.tolist() for a name for each row in turn, or group.to_dict() if its index holds ids"
+)
+
 
 def group_codes(names: Sequence[Any], schema: Schema) -> NDArray[np.intp]:
     """The index of each name in the query's groups, or else `NO_GROUP` or `UNLISTED`."""
@@ -104,9 +109,10 @@ def _as_list_or_dict(
 ) -> Any:
     """A series as a list, to be read by position, or as a dict, to be read by id.
 
-    The form of the arguments says which is meant. The class of the index never does, as dropping a
-    row changes it. Nor does the data: it can only lead to a refusal, where the other reading is
-    possible too and gives other groups.
+    The form of the arguments says which is meant, and never the class of the index, as dropping a
+    row changes that. Where the form leaves both open, a reading is taken only if the other gives
+    the same groups, or is impossible even with one participant more or less. Two adjacent data
+    sets are thus never read in different ways, though one may be refused.
     """
     index, by_position = group.index, group.tolist()
     require_exact(index, "group")
@@ -125,7 +131,8 @@ def _as_list_or_dict(
     if beside is not None and kind_of(beside) == kind_of(index):  # Two columns of one table.
         if index.equals(beside):
             return by_position
-        if keys == list(map(participant_key, beside.tolist())):
+        renumbered = not is_mapping(group) and len(by_position) == size
+        if keys == list(map(participant_key, beside.tolist())) and (not renumbered or agree()):
             return by_id
     elif ids is None:
         if known < size or agree():
@@ -139,7 +146,18 @@ def _as_list_or_dict(
     # could be the difference between this reading and the one above.
     elif known >= min(size, 2):
         return by_id
-    raise ValueError(
-        "group is a pandas Series that could be meant by position or by its index; pass "
-        "group.tolist() for a name for each row in turn, or group.to_dict() if its index holds ids"
-    )
+    raise PrivateRefusalError(_TWO_READINGS)
+
+
+def require_no_column(group: Any, ids: Any, index: Any, schema: Schema) -> None:
+    """Beside a long table a series maps ids to groups. Refuse one that could be a column instead.
+
+    `ids` is the table's column of ids, and `index` is its index, if it has one.
+    """
+    if len(group) != len(ids) or (is_mapping(group) and not group.index.equals(index)):
+        return
+    if (group_codes(group.tolist(), schema) != mapped_groups(group, ids.tolist(), schema)).any():
+        raise PrivateRefusalError(
+            f"group is a pandas Series with an entry for each row of {schema.name}; give the name "
+            "of its column, or pass group.to_dict() if its index holds ids"
+        )

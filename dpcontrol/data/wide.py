@@ -273,7 +273,8 @@ def _dimensions(data: Any, schema: Schema, id: Hashable, time: Hashable) -> tupl
                 found = [dim for dim in found if data.sizes[dim] != len(schema.signals)]
         if len(found) != 1:
             raise ValueError(
-                f"{schema.name} has the dimensions {dims}; say which of them is time with time="
+                f"{schema.name} has the dimensions {dims}; say which of them is time with time=, "
+                "or which holds the participants with id="
             )
         free.remove(time := found[0])
     named = [

@@ -145,7 +145,7 @@ def test_columns_of_one_table_go_together(index, ids):
     for readings in table["v"], table["v"].to_numpy():
         for group in table["line"], mapping:
             assert rounded(stream.step(readings, ids=table["id"], group=group)) == [3, 4]
-    assert rounded(stream.step(table["v"], group=table["line"][::-1])) == [3, 4]
+    assert rounded(stream.step(table["v"], group=table["line"])) == [3, 4]
 
 
 def test_a_series_with_two_readings_that_differ_is_refused():
@@ -161,6 +161,7 @@ def test_a_series_with_two_readings_that_differ_is_refused():
     long = pd.DataFrame({"id": [2, 1, 0], "t": 0, "v": 1.0, "line": lines})
     for call in (
         lambda: wide([2, 1, 0], lines),
+        lambda: mechanism.stream().step(pd.Series([1, 2, 4], [0, 2, 3]), group=lines),
         lambda: wide([0, 8, 9], lines[:2]),
         lambda: mechanism.release(readings, group=lines[::-1]),
         lambda: mechanism.release(long, timepts=[0], group=long["line"], **COLUMNS),

@@ -203,7 +203,7 @@ def step(draw, form):
     design, as_given = mechanism(1, "mean"), BY_ROW[form]
     named = draw(st.sampled_from([None, *BY_ROW.values()]))
     groups = draw(st.sampled_from([*(BY_ROW | (BY_ID if named else {})).values()]))
-    others = [(k, GROUPS[crowd], 3.0) for k, crowd in CROWDS]
+    others = [(k, GROUPS[k % 3], 3.0 * (k % 3 == 0)) for k, _ in CROWDS]  # A shift moves them all.
 
     def release():
         own = stranger(draw, [0, 1, 7, 999, "x", None, 1e300], OBJECTS, OBJECTS, most=2)
