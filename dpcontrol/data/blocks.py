@@ -1,4 +1,4 @@
-"""From a recording in any form to the canonical block that the gate takes."""
+"""From a recording to the block that the gate takes, a tile of participants at a time."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -82,12 +82,13 @@ class RecordedBlock(Block):
 
 
 def _is_canonical(values: Any) -> bool:
+    """Whether the kernels can read these values where they lie."""
     plain = type(values) in (np.ndarray, np.memmap) and values.dtype == _DOUBLE
     return plain and (flags := values.flags).c_contiguous and flags.aligned
 
 
 def _labels(recording: Recording, rows: slice) -> Recording:
-    """All that goes with the values of these rows."""
+    """These participants' part of `recording`, without their values."""
     ids = range(recording.values.shape[0]) if recording.ids is None else recording.ids
     beside = recording.groups, recording.residuals, recording.offsets
     groups, residuals, offsets = (None if each is None else each[rows] for each in beside)

@@ -27,7 +27,7 @@ from ..core.blocks import Fault, Reducer, Tile, participant_key, reduce_tiles
 from .arrays import Recording
 from .blocks import TiledReadings, merged_lazily, opaque
 from .calendars import Grid
-from .frames import guarded, is_dask, is_dataset, to_pandas, without_rows
+from .frames import guarded, is_dask, is_dataset, native, to_pandas, without_rows, wrapped
 from .long import Layout, grid_for, participants
 from .notices import reading_rows, warn
 from .rows import Rows, absent_tiles, check_count, one_for_each_step, ranked, tiles_of
@@ -300,7 +300,7 @@ def _bucket_count(table: Any, layout: Layout) -> int:
     def rows() -> int:
         if is_dataset(table):
             return table.count_rows()
-        return nw.from_native(table).lazy().select(nw.len()).collect().item()
+        return wrapped(table).lazy().select(nw.len()).collect().item()
 
     return guarded(rows, layout.schema.name) // _ROWS_AT_ONCE + 1
 
@@ -338,8 +338,7 @@ def _batch_reader(table: Any) -> str | None:
     methods = ["to_batches", "collect_batches"]
     if importlib.util.find_spec("pyarrow"):
         methods += ["to_arrow_reader", "fetch_arrow_reader"]
-    native = nw.to_native(nw.from_native(table, pass_through=True), pass_through=True)
-    return next((method for method in methods if hasattr(type(native), method)), None)
+    return next((method for method in methods if hasattr(type(native(table)), method)), None)
 
 
 def _parts(table: Any, layout: Layout) -> Iterator[Any]:
@@ -354,7 +353,7 @@ def _parts(table: Any, layout: Layout) -> Iterator[Any]:
                 fragment_readahead=1,
                 use_threads=False,
             )
-        scan = nw.from_native(table).select(layout.columns).to_native()
+        scan = wrapped(table).select(layout.columns).to_native()
         if (method := _batch_reader(table)) is None:
             return iter([scan])
         size = "chunk_size" if method == "collect_batches" else "batch_size"

@@ -53,7 +53,7 @@ def is_deferred(table: Any) -> bool:
         return False
     if is_dask(table) or is_dataset(table):
         return True
-    return isinstance(nw.from_native(table, pass_through=True), nw.LazyFrame)
+    return isinstance(nw.from_native(native(table), pass_through=True), nw.LazyFrame)
 
 
 def column_names(table: Any, name: str) -> list[Hashable]:
@@ -65,7 +65,7 @@ def column_names(table: Any, name: str) -> list[Hashable]:
         return columns + [each for each in table.index.names if each not in (None, *columns)]
     if is_dataset(table):
         return table.schema.names
-    return guarded(lambda: list(_wrapped(table).collect_schema().names()), name)
+    return guarded(lambda: list(wrapped(table).collect_schema().names()), name)
 
 
 def series_name(series: Any) -> Hashable:
@@ -106,7 +106,7 @@ def without_rows(table: Any, name: str, columns: Sequence[Hashable]) -> pd.DataF
         return to_pandas(table._meta, name, columns)
     if is_dataset(table):
         return to_pandas(table.schema.empty_table(), name, columns)
-    return to_pandas(guarded(lambda: _wrapped(table).head(0), name), name, columns)
+    return to_pandas(guarded(lambda: wrapped(table).head(0), name), name, columns)
 
 
 def is_text(column: Any, table: Any) -> bool:
@@ -127,15 +127,20 @@ def _without_index(column: Any) -> Any:
     return column.array if isinstance(column, pd.Series | pd.Index) else column
 
 
-def _wrapped(table: Any) -> Any:
+def native(table: Any) -> Any:
+    """`table` without the wrapper of whichever of Narwhals' namespaces the user chose."""
+    return table.to_native() if type(table).__module__.startswith("narwhals") else table
+
+
+def wrapped(table: Any) -> Any:
     if type(table).__name__ == "RecordBatch":
         table = sys.modules["pyarrow"].Table.from_batches([table])
-    wrapped = nw.from_native(table, allow_series=True)
-    return wrapped.to_frame() if isinstance(wrapped, nw.Series) else wrapped
+    frame = nw.from_native(native(table), allow_series=True)
+    return frame.to_frame() if isinstance(frame, nw.Series) else frame
 
 
 def _converted(table: Any, columns: Sequence[Any] | None) -> pd.DataFrame:
-    frame = _wrapped(table.to_table(columns) if is_dataset(table) else table)
+    frame = wrapped(table.to_table(columns) if is_dataset(table) else table)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     names = frame.columns if columns is None else columns

@@ -11,8 +11,9 @@ from ..core.blocks import INFINITE, UNGROUPED, Fault, first_fault
 from .arrays import Recording, Schema, as_floats, usable_floats
 from .calendars import Grid, grid_of
 from .cells import DATE_FORMS
+from .forms import is_table
 from .frames import column_names, distinct, is_text, readings_in, series_name, to_pandas
-from .groups import UNLISTED, group_codes, is_mapping, is_series, mapped_groups
+from .groups import UNLISTED, group_codes, is_mapping, is_series, mapped_groups, require_no_column
 from .labels import abridged, id_list, keys_of, match_names
 from .notices import reading_rows, warn
 from .rows import Rows, as_recording
@@ -33,7 +34,7 @@ class Layout(NamedTuple):
 
     @property
     def columns(self) -> list[Hashable]:
-        group = self.group if isinstance(self.group, Hashable) else None
+        group = None if _maps_ids(self.group) else self.group
         named = (self.id, self.time, *self.values, group)
         return list(dict.fromkeys(each for each in named if each is not None))
 
@@ -51,9 +52,9 @@ class Layout(NamedTuple):
             readings_in(column := self.column(frame, name).iloc[:0], schema.name)
             if schema.hidden and bins is not None and is_text(column, table):
                 warn(
-                    f"column {name!r} of {schema.name} is text, and a cell that is not a plain "
-                    f"number, such as 0,5, is dropped. {_CHECK} data[{name!r}] = "
-                    f"pandas.to_numeric(data[{name!r}]), or read the file with decimal=','"
+                    f"column {name!r} of {schema.name} is text or objects, and a cell that is not a "
+                    f"plain number, such as 0,5, is dropped. {_CHECK} data[{name!r}] "
+                    f"= pandas.to_numeric(data[{name!r}]), or read the file with decimal=','"
                 )
         if schema.hidden and bins is not None:
             check_times(self.column(frame, self.time), table, bins, self.time_name)
@@ -92,7 +93,7 @@ class Layout(NamedTuple):
                 "(pandas reads the text NA as missing unless keep_default_na=False)"
             )
         group = None
-        if not isinstance(self.group, Hashable):
+        if _maps_ids(self.group):
             group = np.append(mapped_groups(self.group, ids, schema), UNLISTED)[who]
         elif self.group is not None:
             codes, names = distinct(self.column(frame, self.group))
@@ -100,6 +101,10 @@ class Layout(NamedTuple):
         columns = [readings_in(self.column(frame, name), schema.name) for name in self.values]
         rows = Rows(ids, who, step, np.empty((len(who), 0)), group, ticks)
         return rows, columns or [np.ones(len(who))]
+
+
+def _maps_ids(group: Any) -> bool:
+    return is_mapping(group) or is_series(group)
 
 
 def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group: Any) -> Layout:
@@ -122,7 +127,7 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
             f"got {value!r}"
         )
     if not all(isinstance(each, Hashable) for each in (id, time, *values)) or not (
-        isinstance(group, Hashable) or is_mapping(group) or is_series(group)
+        _maps_ids(group) or (isinstance(group, Hashable) and not is_table(group))
     ):
         raise TypeError(f"id, time, value and group must be names of columns of {schema.name}")
     if values:
@@ -139,18 +144,6 @@ def layout_of(table: Any, schema: Schema, id: Any, time: Any, value: Any, group:
     return layout
 
 
-def _require_series_of_ids(table: Any, layout: Layout) -> None:
-    """In a long table a series maps ids to groups. Refuse one that looks like a column instead."""
-    group = layout.group
-    if is_series(group) and isinstance(table, pd.DataFrame | pd.Series) and len(table):
-        ids = to_pandas(table, layout.schema.name, [layout.id]).iloc[:, 0]
-        if group.index.equals(table.index) and ids.tolist() != table.index.tolist():
-            raise ValueError(
-                f"group is a pandas Series with the index of {layout.schema.name}; give the name "
-                "of its column, or pass group.to_dict() if its index holds ids"
-            )
-
-
 def check_times(column: Any, table: Any, bins: Bins, name: str) -> None:
     """With hidden presence a row whose time cannot be read is dropped, so warn of that risk."""
     bins.require_sort(column, True, name)
@@ -159,15 +152,15 @@ def check_times(column: Any, table: Any, bins: Bins, name: str) -> None:
     if kind == "M" and is_text(column, table):
         shift = " A date with an offset is moved to UTC, as timepts has no time zone."
         warn(
-            f"{name} is text, and a row is dropped unless its date is written like {DATE_FORMS}."
-            f"{shift if bins.edges.tz is None else ''} {_CHECK} {own} = "
+            f"{name} is text or objects, and a row is dropped unless it has a date, or text like "
+            f"{DATE_FORMS}.{shift if bins.edges.tz is None else ''} {_CHECK} {own} = "
             f"pandas.to_datetime({own}, format=...)"
         )
     elif is_text(column, table):
         convert = "to_timedelta" if kind == "m" else "to_numeric"
         warn(
-            f"{name} is text, and a row whose time cannot be read is dropped. {_CHECK} {own} = "
-            f"pandas.{convert}({own})"
+            f"{name} is text or objects, and a row whose time cannot be read is dropped. {_CHECK} "
+            f"{own} = pandas.{convert}({own})"
         )
     elif kind == "M" and column.dtype.kind == "f":
         warn(
@@ -237,8 +230,10 @@ def from_long(
 ) -> Recording:
     schema = layout.schema
     with reading_rows(schema.hidden):
-        _require_series_of_ids(table, layout)
         frame = to_pandas(table, schema.name, layout.columns)
+        if is_series(layout.group):
+            ids = layout.column(frame, layout.id)
+            require_no_column(layout.group, ids, getattr(table, "index", None), schema)
     layout.check_types(frame, table, bins)
     if bins is not None:
         with reading_rows(schema.hidden):

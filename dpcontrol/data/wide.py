@@ -197,7 +197,7 @@ def _unpaired(schema: Schema) -> str:
     return (
         f"{schema.name} must have one column for each participant and signal; label them with a "
         f"MultiIndex of (participant, signal), where the signals are {list(schema.signals)}, or "
-        "give a long table"
+        "give a long table. With one signal, table.droplevel(..., axis=1) leaves just the ids"
     )
 
 

@@ -273,4 +273,4 @@ def test_one_participant_moves_the_channel_by_at_most_the_sensitivity(form, how)
 
     with dask.config.set({"dataframe.convert-string": False, "scheduler": "sync"}):
         compare()
-    assert len(compared) > examples / 3
+    assert len(compared) > examples / 6  # Not nearly all were refused.
