@@ -28,19 +28,22 @@ class DataWarnings:
         self._pipeline, self._fills = pipeline, fills
         self._judged: set[tuple[str, int]] = set()
         self._lacking = [np.zeros(len(schema.signals) + 1) for schema in pipeline.schemas]
+        several = any(len(schema.signals) > 1 for schema in pipeline.schemas)
+        self._always = self._is_watching = pipeline.gaps_are_absences and several
 
     def watching(self, blocks: Sequence[Block]) -> Sequence[Block]:
         """The same blocks, which count their gaps and times as the gate reads them."""
-        if not self._pipeline.queries:
+        self._is_watching = self._always
+        for block in blocks:
+            self._is_watching |= block.has_offsets
+        if not (self._is_watching and self._pipeline.queries):
             return blocks
-        varies = self._pipeline.gaps_are_absences
-        return [
-            _Watched(block) if block.has_offsets or (varies and len(block.signals) > 1) else block
-            for block in blocks
-        ]
+        return [_Watched(each) if self._always or each.has_offsets else each for each in blocks]
 
     def about(self, evidence: Evidence, blocks: Sequence[Block]) -> str:
         """What to say once the gate has made `evidence` of the `watching` blocks."""
+        if not (evidence.filled or self._is_watching):
+            return ""
         found = []
         for index, block in enumerate(blocks if self._pipeline.queries else ()):
             if evidence.filled and evidence.filled[index]:
@@ -48,7 +51,7 @@ class DataWarnings:
             if isinstance(block, _Watched) and block.tally is not None:
                 found.append(self._about_signals(index, block.tally))
                 found.append(self._about_stamps(index, block.tally))
-        return ". ".join(filter(None, found)) if found else ""
+        return ". ".join(filter(None, found))
 
     def _is_new(self, kind: str, index: int) -> bool:
         is_new = (kind, index) not in self._judged
