@@ -24,7 +24,8 @@ class Schema(NamedTuple):
     unusable readings are dropped. A `valueless` query counts rows, and needs no column of values.
     `rows` is the core's rule for a participant's several rows within one step. If the query
     promises to hide any `span` of seconds, no such span may touch more than `window` steps. It may
-    take ``missing="skip"``, and if it is `timed` its tiles have offsets.
+    take ``missing="skip"``, and if it is `timed` its tiles have offsets. If it `keeps_states`,
+    each participant has one of their own. If it is `unbroken`, no time may pass between steps.
     """
 
     name: str
@@ -38,6 +39,8 @@ class Schema(NamedTuple):
     window: int | None = None
     skips_signals: bool = False
     timed: bool = False
+    keeps_states: bool = False
+    unbroken: bool = False
 
 
 class Recording(NamedTuple):
@@ -101,7 +104,7 @@ def as_array(data: Any, name: str, hidden: bool = False) -> Any:
 
 def _has_mask(data: Sequence[Any]) -> bool:
     """Whether nested lists hold masked arrays, whose masks `np.asarray` would drop."""
-    if not data or isinstance(data[0], float | int):
+    if set(map(type, data)) <= {float, int}:
         return False
     return any(
         _has_mask(part) if isinstance(part, list | tuple) else np.ma.isMaskedArray(part)
@@ -182,13 +185,15 @@ def as_floats(tile: NDArray[Any]) -> Array | Fault:
         for index, item in np.ndenumerate(values):
             number = _as_float(item)
             if isinstance(number, str):
-                return Fault(number, *index)
+                return Fault(number, *index)._replace(private=number == INEXACT)
             floats[index] = number
     else:
         with np.errstate(over="ignore"):
             floats[...] = values
         if not is_exact(values, floats):
-            return first_fault(INEXACT, (np.abs(floats) >= 2.0**53) | (values != floats))
+            return first_fault(
+                INEXACT, (np.abs(floats) >= 2.0**53) | (values != floats), private=True
+            )
     if mask is not np.ma.nomask:
         floats[mask] = np.nan
     return floats

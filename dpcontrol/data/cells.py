@@ -162,6 +162,14 @@ def _spelled_date(text: str) -> datetime.datetime | None:
     )  # fmt: skip
 
 
+_UNITS = {"w": "W", "d": "D", "H": "h", "T": "min", "MIN": "min", "S": "s", "L": "ms", "U": "us"}
+_OLD_UNIT = re.compile(rf"(?<![A-Za-z])({'|'.join(_UNITS)})(?![A-Za-z])")
+_DURATION = re.compile(
+    r"-?P[0-9.WDTHMS]+|([-+0-9.,:\s]|(?<![A-Za-z])"
+    r"(W|D|days?|h|hr|hours?|m|min|minutes?|s|sec|seconds?|ms|us|ns)(?![A-Za-z]))+"
+)
+
+
 def duration_in(cell: Any) -> int | None:
     """The nanoseconds that `cell` is or spells, or None. A time of day counts from midnight."""
     import pandas as pd
@@ -169,6 +177,13 @@ def duration_in(cell: Any) -> int | None:
     cell = str(cell) if isinstance(cell, datetime.time) else cell
     if not isinstance(cell, str | datetime.timedelta | np.timedelta64):
         return None
+    if isinstance(cell, str):
+        # Of other spellings pandas may warn, which would show that such a cell is there.
+        cell = (
+            cell if _DURATION.fullmatch(cell) else _OLD_UNIT.sub(lambda old: _UNITS[old[0]], cell)
+        )
+        if not _DURATION.fullmatch(cell):
+            return None
     try:
         return int(pd.Timedelta(cell).as_unit("ns").value)
     except (ValueError, OverflowError, AttributeError):

@@ -26,9 +26,13 @@ def reading_rows(hidden: bool) -> Iterator[None]:
         # Our own messages quote no reading. Those of other kinds of error might.
         ours = type(error) in (ValueError, TypeError)
         cause = str(error) if ours else f"data could not be read ({type(error).__name__})"
-        raise PrivateRefusalError(
+        refusal = PrivateRefusalError(
             f"{cause}. This refusal depends on the data, so do not publish it"
-        ) from None
+        )
+        try:
+            raise refusal from None
+        finally:
+            refusal.__context__ = None  # An error report could print it.
 
 
 def warn(message: str) -> None:

@@ -14,10 +14,14 @@ from .stamps import seconds
 #   weekends: whether a stamp has fallen on one;
 #   skips_weekends: whether the stamps have passed over one;
 #   recent: what `require_cover` must know of the last steps;
+#   utc_offset: that of the last date in seconds, or None if it had no time zone;
+#   period: for `require_even`, the time from one step to the next;
+#   numbered: whether a table has begun at another row than 0;
 #   rows_ahead: the row number of a step, less the number of that step.
 # Checkpoints of version 1 hold [time, step].
 Position: TypeAlias = Any
 
+_UNEVEN = 0.15  # Of a period. Months and local days differ by less.
 _ONCE = "a step must not be skipped or published twice"
 
 
@@ -27,15 +31,21 @@ def follow(
     dt: float | bool,
     stamps: Any,
     first_row: int | None,
-    end: float | None,
+    extent: tuple[float, float] | None,
 ) -> Position:
     """The position after a block, which must follow on from `done` steps and `position`.
 
-    `end` is where the last step of any timepts stops, in seconds.
+    `extent` is where the steps of any timepts begin and stop, in seconds.
     """
     if isinstance(position, list | tuple):
         position = {"time": position[0], "step": position[1]}
     position = dict(position or {})
+    require_same_clock(position, stamps)
+    if extent is not None and position.get("end") is not None and extent[0] < position["end"]:
+        raise ValueError(
+            f"the step at time {stamps[0]} begins before the last one that was published ends, so "
+            f"it is not the stream's next step; {_ONCE}"
+        )
     if first_row is not None:
         if first_row and done and first_row != (row := _next_row(position, done, dt)):
             raise ValueError(
@@ -43,6 +53,8 @@ def follow(
                 f"{_ONCE}"
             )
         position["rows_ahead"] = first_row - done
+        if first_row:
+            position["numbered"] = True
     elif not _follows(position, done, dt, stamps):
         raise ValueError(
             f"data starts at time {stamps[0]}, which is not the stream's next step; {_ONCE}. "
@@ -51,8 +63,44 @@ def follow(
     if stamps is not None:
         if stamps.dtype.kind == "M":
             position |= _weekends(position, done, dt, stamps)
+            position["utc_offset"] = _utc_offset(stamps[-1])
+        end = extent and extent[1]
         position.update(time=float(seconds(stamps[-1:])[0]), step=done + len(stamps) - 1, end=end)
     return position
+
+
+def require_same_clock(position: Position, stamps: Any) -> None:
+    """Dates without a zone count as UTC, so giving them one could bring the same hours again."""
+    if stamps is None or stamps.dtype.kind != "M" or "utc_offset" not in (position or ()):
+        return
+    before, now = position["utc_offset"], _utc_offset(stamps[0])
+    if (before is None) != (now is None) and (before or now):
+        raise ValueError(
+            f"data has dates with{'out' if now is None else ''} a time zone, unlike the stream's "
+            "earlier steps, so it is not clear which hours they mean; keep to one kind, or give "
+            "both in UTC"
+        )
+
+
+def _utc_offset(date: Any) -> float | None:
+    return None if date.tz is None else float(date.utcoffset().total_seconds())
+
+
+def require_even(before: Position, position: Position, done: int, stamps: Any) -> Position:
+    """Refuse `stamps` that leave out time, such as a weekend, between steps that are neighbours."""
+    times, known = seconds(stamps), before if isinstance(before, dict) else {}
+    spans = np.diff(times)
+    if "time" in known:
+        spans = np.append((times[0] - known["time"]) / (done - known["step"]), spans)
+    if not len(spans):
+        return position
+    period = known.get("period") or float(spans.min())
+    if (np.abs(spans - period) > _UNEVEN * period).any():
+        raise ValueError(
+            f"the steps up to time {stamps[-1]} are not evenly spaced, but this design's prefilter "
+            "undoes the plant, so it must see every step; to allow gaps, use dpc.two_stage"
+        )
+    return position | {"period": period}
 
 
 def on_its_calendar(position: Position, dt: float | bool, stamps: Any) -> Any:

@@ -16,8 +16,9 @@ from .groups import is_series, read_groups
 from .inputs import read_inputs
 from .labels import id_list, keys_of, match_names, require_distinct
 from .notices import reading_rows
-from .position import Position, follow, on_its_calendar, require_cover
+from .position import Position, follow, on_its_calendar, require_cover, require_even
 from .readings import Request, common_stamps, per_query, read_recording
+from .stamps import seconds
 from .timepts import Bins, read_timepts
 
 __all__ = ["Call", "Data", "Inputs", "Position", "Reader"]
@@ -116,9 +117,8 @@ class Reader(NamedTuple):
         position: Position = None,
     ) -> Call:
         """The arguments of `Stream.release`, for a stream that is at `position`."""
-        end = position.get("end") if isinstance(position, dict) else None
         columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
-        requests = self.requests(data, timepts=timepts, end=end, **columns)
+        requests = self.requests(data, timepts=timepts, position=position, **columns)
         recordings, bins = [read_recording(*each) for each in requests], requests[0][2].bins
         call = self._call(recordings, inputs, False, time)
         if call.stamps is None:
@@ -126,10 +126,10 @@ class Reader(NamedTuple):
         return call._replace(stamps=on_its_calendar(position, self.dt, call.stamps), bins=bins)
 
     def requests(
-        self, data: Any, *, timepts: Any, group: Any, end: float | None = None, **columns: Any
+        self, data: Any, *, timepts: Any, group: Any, position: Position = None, **columns: Any
     ) -> list[tuple[Any, Schema, Request]]:
-        """Each query's data, and how to read it. No step begins before the time `end`."""
-        bins = None if timepts is None else read_timepts(timepts, self.dt).after(end)
+        """Each query's data, and how to read it. No step takes rows from before `position`."""
+        bins = None if timepts is None else read_timepts(timepts, self.dt, position)
         request = Request(self.dt, self.may_lack, bins=bins, **columns)
         entries = per_query(data, self.schemas, self.listed)
         return [
@@ -148,8 +148,11 @@ class Reader(NamedTuple):
         if call.stamps is None and call.first_row is None:
             return position
         bins, schema = call.bins, self.schemas[0]
-        end = None if bins is None else bins.end
-        position = follow(position, done, self.dt, call.stamps, call.first_row, end)
+        extent = None if bins is None else (float(seconds(bins.edges[:1])[0]), bins.end)
+        before = position
+        position = follow(position, done, self.dt, call.stamps, call.first_row, extent)
+        if call.stamps is not None and any(each.unbroken for each in self.schemas):
+            position = require_even(before, position, done, call.stamps)
         if schema.span is None or schema.window is None or call.stamps is None:
             return position
         times, lasting = (call.stamps, False) if bins is None else (bins.edges[:-1], True)
@@ -253,7 +256,10 @@ def _one_step(entry: Any, schema: Schema, named: bool, may_lack: bool) -> Record
     recording = Recording(entry.reshape(entry.size // signals, signals, 1))
     if labels is not None and signals > 1:
         return Recording(by_label(recording.values, labels, schema))
-    if labels is not None and not named and (schema.size is None or schema.groups is not None):
+    by_label_only = schema.size is None or schema.groups is not None
+    # Where each has a state of their own, labels say whose it is. Row numbers are no labels.
+    owns_state = schema.keeps_states and type(labels).__name__ != "RangeIndex"
+    if labels is not None and not named and (by_label_only or owns_state):
         with reading_rows(schema.hidden):
             return _named(recording, labels, schema)
     return recording

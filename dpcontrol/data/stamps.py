@@ -96,7 +96,10 @@ def in_numpy_types(index: Any) -> Any:
             values = values.astype(float)
         return values.take(index.codes, fill_value=np.nan if index.hasnans else None)
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
+        try:
+            return index.to_timestamp()
+        except pd.errors.OutOfBoundsDatetime:  # pandas 2 has only nanoseconds for these.
+            return index.where((index.year > 1678) & (index.year < 2262)).to_timestamp()
     if isinstance(index, pd.DatetimeIndex) or isinstance(index.dtype, np.dtype):
         return index
     if index.dtype.kind in "Mm":

@@ -101,14 +101,16 @@ class Bins(NamedTuple):
         return steps, ticks, edges, ends
 
     def after(self, end: float | None) -> "Bins":
-        """Without any time before `end`, in seconds, where the previous block's last step ended."""
-        first, second = seconds(self.edges[:2])
-        if end is None or not first < end < second:
+        """With no step across `end`, in seconds, where the last published step stopped."""
+        edges = seconds(self.edges)
+        at = int(np.searchsorted(edges, end)) - 1 if end is not None else -1
+        if end is None or not 0 <= at < len(self.stamps) or end == edges[at + 1]:
             return self
+        before, rest = self.edges[:at], self.edges[at + 1 :]
         if isinstance(self.edges, np.ndarray):
-            return self._replace(edges=np.append(end, self.edges[1:]))
-        moved = later(self.edges[:1], np.array([end - first + _MICROSECOND]))
-        return self._replace(edges=moved.append(self.edges[1:]))
+            return self._replace(edges=np.concatenate([before, [end], rest]))
+        moved = later(self.edges[at : at + 1], np.array([end - edges[at] + _MICROSECOND]))
+        return self._replace(edges=before.append([moved, rest]))
 
     def _numeric_edges(self, dtype: Any) -> NDArray[Any]:
         """Each edge moves by a rule that is the same in the next block, so no two steps overlap."""
@@ -147,7 +149,9 @@ class Bins(NamedTuple):
         return local.where(local.notna(), universal)[codes]
 
 
-def read_timepts(timepts: Any, dt: float | bool) -> Bins:
+def read_timepts(timepts: Any, dt: float | bool, position: Any = None) -> Bins:
+    """The steps of `timepts`, for a stream that is at this `data.position`."""
+    known = position if isinstance(position, dict) else {}
     if np.ndim(timepts) != 1 or not len(timepts):
         raise ValueError("timepts must be a list of the times of the steps, with at least one")
     stamps = as_stamps(timepts, "timepts")
@@ -160,10 +164,16 @@ def read_timepts(timepts: Any, dt: float | bool) -> Bins:
         raise ValueError(f"timepts must be evenly spaced{spacing}") from None
     if calendar is None and not isinstance(stamps, np.ndarray):
         raise ValueError("timepts needs two times to tell the length of a step, as dt=True")
+    goes_on = len(stamps) == 1 and known.get("end") == seconds(stamps[:1])[0]
+    if goes_on and calendar is not None and calendar.unit == "months":
+        # Alone, 28 February looks like the end of a month. It starts a step if the last one
+        # stopped there, and the steps then keep to the day of the month that they had.
+        earlier = later(stamps, np.array([known["time"] - known["end"]]))
+        calendar = calendar._replace(day=min(max(earlier[0].day, stamps[0].day), 30))
     edges, ends = extents(stamps, calendar or Calendar("seconds", 1.0))
     if edges.dtype.kind == "M" and edges.unit == "ns":  # As float seconds, they must stay apart.
         edges = edges - (edges.asi8 % 1000).astype("m8[ns]")
-    return Bins(stamps, edges, ends)
+    return Bins(stamps, edges, ends).after(known.get("end"))
 
 
 def _as_index(column: Any) -> Any:

@@ -109,6 +109,8 @@ class Query:
             name,
             self.count,
             self.signal_labels,
+            keeps_states=self._needs_everyone,
+            unbroken=contribution.needs_every_step,
             rows=contribution.rows,
             skips_signals=contribution.skips_signals,
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import secrets
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ class CheckpointFiles:
     """The checkpoints of one run of this `part` of a design. It knows what each file last held."""
 
     def __init__(self, part: str, identity: Identity) -> None:
-        self._part, self._identity = part, identity
+        self._part, self._identity, self._run = part, identity, secrets.token_hex(8)
         self._known: dict[Path, list[bytes]] = {}  # Each file must end with one of these in it.
         self.guards_progress = False  # Whether to spare any file of this design that is further on.
 
@@ -43,7 +44,8 @@ class CheckpointFiles:
                 self._check_stranger(path, content["steps"], has_moved=known is not None)
             self._known[target] = [ending, checksum.encode()]  # The write may yet fail.
 
-        fields = {"design": self.design} | content
+        # Without `run`, two runs at the same step could write the same bytes.
+        fields = {"design": self.design, "run": self._run} | content
         files.write(path, "checkpoint", fields, owner_only=owner_only, may_replace=may_replace)
         del self._known[target][0]
 

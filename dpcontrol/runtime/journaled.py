@@ -16,6 +16,7 @@ from ..core.evidence import Evidence
 from ..core.later_steps import LaterSteps
 from ..data.calendars import Times, later_times
 from ..data.clock import local_seconds
+from ..data.position import require_same_clock
 from ..data.reader import Call
 from ..data.stamps import seconds
 from ..data.timepts import Bins
@@ -159,10 +160,14 @@ class JournaledRunner(Runner):
         reached, position = self.state.gate.steps, self.state.position
         if (first := getattr(call, "first", None)) is not None:
             return first
-        if call.first_row and isinstance(position, dict) and "rows_ahead" in position:
-            return min(call.first_row - position["rows_ahead"], reached)
+        known = position if isinstance(position, dict) else {}
+        # Rows that are numbered from 0 are new ones, unless other tables have counted on.
+        counts_on = call.first_row or (call.first_row == 0 and known.get("numbered"))
+        if counts_on and "rows_ahead" in known:
+            return min(call.first_row - known["rows_ahead"], reached)
         if call.stamps is None:
             return self._next
+        require_same_clock(known, call.stamps)
         time = float(seconds(call.stamps[:1])[0])
         if (record := self.journal.record_reaching(time - self._slack(time))) is None:
             return reached
@@ -249,7 +254,7 @@ def _without_first(call: Any, steps: int) -> Any:
         steps=call.steps - steps,
         stamps=None if call.stamps is None else call.stamps[steps:],
         inputs=call.inputs[:, steps:],
-        first_row=call.first_row and call.first_row + steps,
+        first_row=None if call.first_row is None else call.first_row + steps,
         bins=call.bins and Bins(*(each if each is None else each[steps:] for each in call.bins)),
     )
 

@@ -240,9 +240,7 @@ class Stream:
         """
         pipeline, is_number = self._pipeline, not np.ndim(steps)
         if not is_number:
-            position = self._state.position
-            end = position.get("end") if isinstance(position, dict) else None
-            bins = read_timepts(steps, pipeline.dt).after(end)
+            bins = read_timepts(steps, pipeline.dt, self._state.position)
             count, stamps = len(bins.stamps), bins.stamps
         elif count := whole("steps", steps, least=0):
             stamps = bins = None

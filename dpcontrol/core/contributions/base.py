@@ -84,6 +84,7 @@ class Contribution(ABC):
     # Which public field of `Sent` says who took part: "gaps", "flows" or neither.
     reports = ""
     skips_signals = False  # Whether it takes ``missing="skip"``.
+    needs_every_step = False  # Whether the proof fails if time passes between two steps.
     shares_one_grid = False  # Whether `send` needs all its signals rounded to the same grid.
     # With servers: why `sent_range` cannot be finite, if a clip would not make it so.
     unbounded_because = ""

@@ -4,13 +4,14 @@ The user declares that a change of the readings moves that output by at most `ga
 in l2. Nothing here can check it. From there on the outputs are summed as readings are.
 """
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..adjacency import Adjacency, checked_adjacency
 from ..balls import product_above
-from ..blocks import Fault, Tile, first_fault, non_finite
+from ..blocks import Block, Collecting, Fault, Tile, first_fault, non_finite
 from ..checks import Array
 from ..clipping import clipped, fill_gaps
 from ..serial import decode, encode
@@ -36,10 +37,15 @@ _HARMONIC = 26  # More than the sum of 1 / t over the 2^36 steps that a release 
 
 
 class Copies(NamedTuple):
-    """Each participant's state, and the `ids` that those belong to once a table has given any."""
+    """Each participant's state, and the `ids` that those belong to once a table has given any.
+
+    The states are in the order of the ids' keys. `as_given` says that the table had that order too,
+    so that readings without labels can only mean the same participants.
+    """
 
     states: Array
     ids: list[str] | None = None
+    as_given: bool = True
 
 
 class NonlinearOutputs(Readings):
@@ -85,10 +91,16 @@ class NonlinearOutputs(Readings):
                 f"{block.name} has other participants than the blocks before it, but each "
                 "has a state of their own; keep the same ids, with NaN for the absent"
             )
+        as_given = _is_in_order(block, everyone) if ids else memory.as_given
+        if not as_given and (not ids or (first and memory.ids is None)):
+            raise ValueError(
+                f"{block.name} mixes readings with and without ids, but each participant has a "
+                "state of their own, and their order is not clear; give ids in every call, or none"
+            )
         states = memory.states.copy()
         if fault := self._add(states, everyone, fill, first, intake, totals):
             block.accepted(fault._replace(id=everyone.ids[fault.participant]), first)
-        return Sent(Copies(states, ids or memory.ids))
+        return Sent(Copies(states, ids or memory.ids, as_given))
 
     def skip(self, memory: Any, steps: int, prefilter: Matrices) -> Sent:
         if memory.states.size:
@@ -146,5 +158,13 @@ class NonlinearOutputs(Readings):
         return encode(memory)
 
     def resumed(self, saved: Any) -> Copies:
-        states, ids = decode(Copies, saved)
-        return Copies(states.reshape(self.size, len(self.initial_state)), ids)
+        copies = decode(Copies, saved)
+        return copies._replace(states=copies.states.reshape(self.size, len(self.initial_state)))
+
+
+def _is_in_order(block: Block, by_key: Tile) -> bool:
+    """Whether the table's order, that of the keys and that of any numbers are all the same."""
+    tiles = block.reduce(Collecting())
+    given = [] if isinstance(tiles, Fault) else [id for tile in tiles for id in tile.ids]
+    are_numbers = all(isinstance(id, numbers.Real) for id in given)
+    return given == list(by_key.ids) and (not are_numbers or given == sorted(given))

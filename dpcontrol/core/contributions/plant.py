@@ -32,6 +32,7 @@ class PlantResponses(Readings):
     """`size` participants, who each send every reading as it is."""
 
     adjacency: InputAdjacency
+    needs_every_step = True
 
     def __init__(self, adjacency: InputAdjacency, size: int) -> None:
         if not adjacency.relies_on_plant:

@@ -1,0 +1,158 @@
+"""Ways in which ordinary calls could bring a reading into two steps, or into the wrong state."""
+
+import control as ct
+import numpy as np
+import pandas as pd
+import pytest
+
+import dpcontrol as dpc
+from dpcontrol.runtime import disk
+
+BUDGET, COLUMNS = dpc.Budget(1, 1e-5), {"id": "id", "time": "t", "value": "v"}
+EXACT = dpc.Budget(1e6, 0)
+
+
+def series(dt, budget=BUDGET, servers=None, **options):
+    return dpc.design(
+        dpc.SeriesQuery(dt, clip=(0, 1), window=1, **options), budget, servers=servers
+    )
+
+
+@pytest.mark.parametrize("journal", [None, "journal.db"])
+def test_dates_cannot_gain_a_zone_and_come_again(journal, tmp_path):
+    stream = series("1h", count=1).stream(journal=journal and tmp_path / journal)
+    day = pd.Series(0.0, pd.date_range("2025-01-01", periods=24, freq="h"))
+    stream.release(day)
+    with pytest.raises(ValueError, match="which hours"):
+        stream.release(day[0 if journal else 19 :].tz_localize("America/New_York"))
+    stream.release(day.shift(1, freq="D").tz_localize("UTC"))
+    assert stream.steps == 48
+
+
+def one_row_a_day():
+    days = pd.date_range("2025-01-01", "2025-08-31")
+    return pd.DataFrame({"id": range(len(days)), "t": days, "v": 1.0})
+
+
+def test_overlapping_months_count_no_row_twice(tmp_path):
+    mechanism, path = series("30D", EXACT), tmp_path / "journal.db"
+    for months in ["2025-05-30", "2025-06-30"], ["2025-06-30", "2025-07-31"]:
+        stream = mechanism.stream(journal=path)
+        stream.release(one_row_a_day(), timepts=pd.to_datetime(months), **COLUMNS)
+    assert stream.history().channel.round().sum() <= len(pd.date_range("2025-05-30", "2025-07-31"))
+
+
+def test_a_stream_that_was_opened_early_cannot_reach_back(tmp_path):
+    one, other = (series("30D").stream(journal=tmp_path / "journal.db") for _ in "ab")
+    one.release(one_row_a_day(), timepts=pd.to_datetime(["2025-03-30"]), **COLUMNS)
+    with pytest.raises(ValueError, match="begins before the last one"):
+        other.release(one_row_a_day(), timepts=pd.to_datetime(["2025-04-30"]), **COLUMNS)
+
+
+@pytest.mark.parametrize(("day", "lengths"), [(28, [31, 28, 31, 30]), (30, [29, 30, 31, 30])])
+def test_months_that_come_one_at_a_time_keep_their_day(day, lengths):
+    stream, found = series("30D", EXACT).stream(), []
+    for month in range(4):
+        start = pd.Timestamp(2025, 1, day) + pd.DateOffset(months=month)
+        found.append(stream.release(one_row_a_day(), timepts=[start], **COLUMNS).channel.item())
+    assert np.round(found).tolist() == lengths
+
+
+def test_rows_that_count_on_are_recognised_from_row_zero(tmp_path):
+    mechanism, table = series(1, count=2), pd.DataFrame(np.zeros((10, 2)))
+    for rows in np.s_[:4], np.s_[4:8], np.s_[:4], np.s_[:]:
+        stream = mechanism.stream(journal=tmp_path / "journal.db")
+        released = stream.release(table[rows])
+    assert released.y.tolist() == stream.history().y.tolist()
+
+
+@pytest.mark.parametrize(("dt", "rule", "back"), [(True, "h", 50), (86400, "D", 7)])
+def test_an_inverted_plant_refuses_time_that_is_left_out(dt, rule, back):
+    sys = ct.ss(1, [[1, 1]], 1, 0, dt=dt)
+    options = {"private_inputs": [0], "exact_readings": True, "QN": np.eye(2), "RN": 0.01}
+    inverse, after = ct.tf([1, -1], [1, 0], dt), ct.tf([1, 0], [1, -0.9], dt)
+    mechanism = dpc.Mechanism(dpc.StateQuery(sys, 1, bound=1, **options), BUDGET, inverse, after)
+    readings, stream = (
+        pd.Series(0.0, pd.date_range("2025-01-06", periods=60, freq=rule)),
+        mechanism.stream(),
+    )
+    stream.release(readings[:5])
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        stream.release(readings[back : back + 3])
+    assert len(stream.release(readings[5:]).time) == 55
+
+
+def test_each_nonlinear_participant_keeps_their_own_state():
+    delay = ct.nlsys(
+        lambda t, x, u, _: u, lambda t, x, u, _: x * u, inputs=1, outputs=1, states=1, dt=1
+    )
+    mechanism = dpc.design(
+        dpc.NonlinearQuery(delay, gain=1, bound=1, count=12), dpc.Budget(1e6, 0.1)
+    )
+    table = pd.DataFrame(np.tile(np.arange(12.0), (3, 1)), columns=[f"m{k}" for k in range(12)])
+    stream = mechanism.stream()
+    stream.release(table[:1])
+    with pytest.raises(ValueError, match="with and without ids"):
+        stream.step(table.iloc[1].to_numpy())  # As text, m10 comes before m2.
+    assert stream.step(table.iloc[1][::-1]) == pytest.approx([506], abs=0.1)
+
+
+@pytest.fixture
+def served():
+    mechanism = series(1, servers=2, count=2)
+    return mechanism, lambda: np.array([mechanism.device().step(0.5)[0] for _ in "ab"])
+
+
+def test_a_server_whose_write_failed_does_not_take_its_twins_for_its_own(
+    served, tmp_path, monkeypatch
+):
+    (mechanism, shares), path = served, tmp_path / "server.json"
+    mechanism.server(0).checkpoint(path)
+    one, twin = mechanism.server(0, resume=path), mechanism.server(0, resume=path)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(disk, "_fill", lambda *_: 1 / 0)
+        one.step(shares())
+    twin.step(shares())
+    with pytest.raises(ValueError, match="another run"):
+        one.step(shares())
+
+
+def test_a_checkpoint_that_has_started_a_journal_runs_no_other_server(served, tmp_path):
+    (mechanism, shares), path = served, tmp_path / "server.json"
+    (old := mechanism.server(0)).checkpoint(path)
+    mechanism.server(0, resume=path, journal=tmp_path / "server.db")
+    with pytest.raises(ValueError, match="another run"):
+        old.step(shares())
+    for journal in None, tmp_path / "other.db":
+        with pytest.raises(ValueError, match="has started a journal"):
+            mechanism.server(0, resume=path, journal=journal)
+
+
+def test_a_server_job_that_is_repeated_gets_its_stored_result(served, tmp_path):
+    (mechanism, shares), path = served, tmp_path / "server.db"
+    first, second = shares(), shares()
+    results = [
+        bytes(mechanism.server(0, journal=path).step(each)) for each in (first, first, second)
+    ]
+    assert results[0] == results[1] != results[2]
+    server = mechanism.server(0, journal=path)
+    assert bytes(server.step(first, step=0)) == results[0]
+    assert server.step(shares()).step == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_odd_cells_of_a_hidden_participant_raise_and_warn_of_nothing():
+    mechanism = series("1h", EXACT)
+
+    def counts(times, timepts):
+        table = pd.DataFrame({"id": range(len(times)), "t": times, "v": 1.0})
+        return mechanism.release(table, timepts=timepts, **COLUMNS).channel.round().tolist()
+
+    hours = pd.date_range("2025-01-01", periods=3, freq="h")
+    periods = pd.PeriodIndex(["2025-01-01 00:00", "9999-12-31 00:00"], freq="h")
+    assert counts(periods, hours) == [[1, 0, 0]]
+    with pytest.warns(UserWarning, match="is text") as caught:  # That rests on the column's type.
+        spellings = ["01:00:00", "1H", "1d", "5T", "0 days 02:00:00", "PT2H", "1N", "3 sec"]
+        assert counts(spellings, hours - hours[0]) == [[2, 2, 2]]
+    assert len(caught) == 1
+    assert mechanism.stream().step([1.0, np.ma.masked, 1]).round().tolist() == [2]
