@@ -52,8 +52,8 @@ class Layout(NamedTuple):
             readings_in(column := self.column(frame, name).iloc[:0], schema.name)
             if schema.hidden and bins is not None and is_text(column, table):
                 warn(
-                    f"column {name!r} of {schema.name} is text or objects, and a cell that is not a "
-                    f"plain number, such as 0,5, is dropped. {_CHECK} data[{name!r}] "
+                    f"column {name!r} of {schema.name} is text or objects, and a cell that is not "
+                    f"a plain number, such as 0,5, is dropped. {_CHECK} data[{name!r}] "
                     f"= pandas.to_numeric(data[{name!r}]), or read the file with decimal=','"
                 )
         if schema.hidden and bins is not None:

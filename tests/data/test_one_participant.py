@@ -94,8 +94,10 @@ TYPED = {
 
 
 @cache
-def mechanism(dt, combine):
-    query = dpc.SeriesQuery(dt, clip=(0, 3), window=STEPS, groups=GROUPS, combine=combine)
+def mechanism(dt, combine, public=False):
+    query = dpc.SeriesQuery(
+        dt, clip=(0, 3), window=STEPS, groups=GROUPS, combine=combine, public_groups=public
+    )
     return dpc.design(query, dpc.Budget(1, 1e-5))
 
 
@@ -121,9 +123,10 @@ def of_types(draw, kinds, objects):
 def long_table(draw, library):
     convert, objects = (PANDAS | TYPED)[library], library in PANDAS
     ids, times, values, names = (of_types(draw, k, objects) for k in (IDS, TIMES, VALUES, NAMES))
-    design = mechanism(1 if isinstance(times[3], range) else 3600, draw(COMBINE))
     others = [(ids[1](k), times[1][crowd], values[1], names[1][crowd]) for k, crowd in CROWDS]
     by_id = draw(st.booleans()) and {row[0]: row[3] for row in others}
+    public = bool(by_id) and draw(st.booleans())
+    design = mechanism(1 if isinstance(times[3], range) else 3600, draw(COMBINE), public)
 
     def release():
         own = stranger(draw, ids[2], times[1] + times[2], [values[1], *values[2]], names[2])
@@ -138,8 +141,8 @@ def long_table(draw, library):
 
 def wide_table(draw, library):
     convert, objects = (PANDAS | TYPED)[library], library in ("pandas", "filtered")
-    times, design = of_types(draw, TIMES[:5], False), draw(COMBINE)
-    design = mechanism(1 if isinstance(times[3], range) else 3600, design)
+    times, public = of_types(draw, TIMES[:5], False), draw(st.booleans())
+    design = mechanism(1 if isinstance(times[3], range) else 3600, draw(COMBINE), public)
     group = {f"u{k}": GROUPS[crowd] for k, crowd in CROWDS} | {"x": "north", "date": "south"}
     others = [(f"u{k}", column([3.0] * STEPS, float)) for k, _ in CROWDS]
     kinds = [*VALUES, ("int64", 3, WHOLES), (HOURS.dtype, HOURS[0], DATES)]
