@@ -1,4 +1,4 @@
-"""Zero-forcing against its limit, and running totals against buffered Toeplitz factors."""
+"""Zero-forcing against its limit, and running totals against published factorizations."""
 
 import time
 
@@ -12,6 +12,17 @@ from .harness import Row, at_most
 BUDGET = dpc.Budget(np.log(3), 0.05)
 # Worst-step RMSE per unit of noise multiplier, of jax_privacy 2.0.0's design with 4 buffers.
 BUFFERED_TOEPLITZ = {10**3: 3.265380, 10**4: 4.003117, 10**6: 5.547584}
+# By (steps, events, spacing): the last step's MSE per squared noise multiplier, of the better of
+# jax_privacy 2.0.0's banded Toeplitz factor and its design with 3 buffers.
+SEVERAL_EVENTS = {
+    (1024, 4, 256): 56.1,
+    (1024, 16, 64): 427.8,
+    (1024, 16, 1): 1483,
+    (10**4, 100, 100): 12379,
+}
+# Worst-step RMSE at epsilon = 1 and delta = 0, of the best tree with equal branching, rounded up.
+BEST_TREE = {10**4: 33.2, 10**6: 61}
+TOTAL = ct.tf([1, 0], [1, -1], dt=True)
 
 
 def average(length: int) -> ct.TransferFunction:
@@ -22,10 +33,13 @@ def smoother(pole: float) -> ct.TransferFunction:
     return ct.tf([1 - pole, 0], [1, -pole], dt=True)
 
 
-def _design(sys: ct.TransferFunction, horizon: int | None = None) -> tuple[float, str]:
+def _design(
+    sys: ct.TransferFunction, horizon: int | None = None, **hidden: int
+) -> tuple[float, str]:
     """The MSE per unit of noise multiplier, and a note on the design's size and CPU time."""
     start = time.process_time()
-    mechanism = dpc.zero_forcing(dpc.FilterQuery(sys, bound=1, norm=1), BUDGET, horizon=horizon)
+    query = dpc.FilterQuery(sys, bound=1, norm=1, **hidden)
+    mechanism = dpc.zero_forcing(query, BUDGET, horizon=horizon)
     note = f"prefilter of order {mechanism.prefilters[0].nstates}"
     return (
         mechanism.mse / BUDGET.noise_multiplier**2,
@@ -55,7 +69,18 @@ def run() -> list[Row]:
         excess = 100 * (mse / _limit(sys) - 1)
         rows.append(at_most(f"zero-forcing, {name}: MSE above the limit, %", excess, target, note))
     for horizon, peer in BUFFERED_TOEPLITZ.items():
-        mse, note = _design(ct.tf([1, 0], [1, -1], dt=True), horizon)
+        mse, note = _design(TOTAL, horizon)
         work = f"running total of {horizon:,} steps: RMSE over buffered Toeplitz's"
         rows.append(at_most(work, mse**0.5 / peer, 1, note))
+    for (horizon, events, spacing), peer in SEVERAL_EVENTS.items():
+        mse, note = _design(TOTAL, horizon, events=events, spacing=spacing)
+        work = (
+            f"total of {horizon:,} steps, {events} events {spacing} apart: MSE over jax_privacy's"
+        )
+        rows.append(at_most(work, mse / peer, 1.02, note))
+    for horizon, target in BEST_TREE.items():
+        query = dpc.FilterQuery(TOTAL, bound=1, norm=1)
+        mechanism = dpc.design(query, dpc.Budget(1, 0), horizon=horizon)
+        work = f"running total of {horizon:,} steps at delta = 0: RMSE"
+        rows.append(at_most(work, mechanism.rmse, target, f"blocks of {mechanism.tree} steps"))
     return rows

@@ -1,18 +1,16 @@
 """All mechanisms side by side."""
 
-import contextlib
 import html
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..core.budget import Budget
-from ..core.errors import DesignError
 from ..mechanism import Mechanism
 from ..progress import Progress
-from ..queries import Queries, SeriesQuery, StateQuery, as_queries
-from ..synthesis.design import Attempt, Contest, best_of, design
+from ..queries import Queries, as_queries
+from ..synthesis.design import Attempt, Contest, best_of, pure_alternative
 from .baseline import baseline_rmse, baseline_settling_time
 
 BASELINE = "no privacy"
@@ -157,16 +155,8 @@ def compare(
     with Progress("compare") as progress:
         for name in contest.designers:
             contest.enter(name)
-        if not budget.pure and all(map(_is_bounded_in_l1, listed)):
-            with contextlib.suppress(DesignError):
-                pure = design(
-                    queries,
-                    Budget(budget.epsilon, 0),
-                    trusted=trusted,
-                    horizon=horizon,
-                    servers=servers,
-                )
-                brought.append(Attempt(f"{pure.name}, Laplace noise", pure, contends=False))
+        if pure := pure_alternative(queries, budget, trusted, horizon, servers):
+            brought.append(Attempt(f"{pure.name}, Laplace noise", pure, contends=False))
         progress.update("finding the settling times")
         rmse, settling_time = baseline_rmse(listed), baseline_settling_time(listed)
         return Comparison(
@@ -174,12 +164,6 @@ def compare(
             Row(BASELINE, rmse, 0.0, settling_time, "everyone"),
             [*contest.attempts(), *brought],
         )
-
-
-def _is_bounded_in_l1(query: Any) -> bool:
-    if isinstance(query, SeriesQuery) and query.window is not None:
-        return True
-    return not isinstance(query, StateQuery) and query.norm == 1
 
 
 def _rank(attempt: Attempt) -> float:

@@ -13,12 +13,14 @@ from ..core.adjacency import Adjacency, InputAdjacency
 from ..core.checks import Array
 from ..core.clipping import open_range
 from ..core.contributions.base import Contribution
+from ..core.contributions.events import SpacedEvents
 from ..core.contributions.groups import GroupedReadings
 from ..core.contributions.nonlinear import NonlinearOutputs
 from ..core.contributions.owners import Owners
 from ..core.contributions.presence import LaggedReadings
 from ..core.contributions.readings import Readings
 from ..core.contributions.series import Window
+from ..core.gains.events import Events
 from ..core.gains.exact import exact_series, minimal
 from ..core.sparse import dense
 from ..core.systems import Matrices, connected, from_inputs, rounded, static
@@ -49,6 +51,11 @@ def worst_pair(own: Contribution, prefilter: Matrices, steps: int, norm: int) ->
 @worst_pair.register
 def _for_readings(own: Readings, prefilter: Matrices, steps: int, norm: int) -> Pair:
     return _linear_pair(own.adjacency, prefilter, steps, norm)
+
+
+@worst_pair.register
+def _for_events(own: SpacedEvents, prefilter: Matrices, steps: int, norm: int) -> Pair:
+    return _linear_pair(own.adjacency, prefilter, steps, norm, own.events)
 
 
 @worst_pair.register
@@ -111,7 +118,9 @@ def _through_the_plant(adjacency: InputAdjacency, prefilter: Matrices, steps: in
     return Pair(centre - share * change / 2, centre + share * change / 2, share * worst.distance)
 
 
-def _linear_pair(adjacency: Adjacency, prefilter: Matrices, steps: int, norm: int) -> Pair:
+def _linear_pair(
+    adjacency: Adjacency, prefilter: Matrices, steps: int, norm: int, events: Events | None = None
+) -> Pair:
     if isinstance(adjacency, InputAdjacency):
         return _through_the_plant(adjacency, prefilter, steps)
     centre, room = _clip_room(adjacency)
@@ -125,7 +134,10 @@ def _linear_pair(adjacency: Adjacency, prefilter: Matrices, steps: int, norm: in
     best = Pair(np.zeros(0), np.zeros(0), -1.0)
     for slope in _starts(prefilter, adjacency.directions, taps):
         for _ in range(_ASCENTS):
-            deviation = _extreme(slope, adjacency, room)
+            if events is None:
+                deviation = _extreme(slope, adjacency, room)
+            else:
+                deviation = min(adjacency.bound * (1 - 1e-9), room) * _extreme_events(slope, events)
             response = apply(taps, deviation)
             wanted = response if norm == 2 else np.sign(response)
             slope = apply(taps.transpose(0, 2, 1), wanted[::-1])[::-1]
@@ -180,3 +192,21 @@ def _extreme(slope: Array, adjacency: Adjacency, room: float) -> Array:
         for _ in range(1 if room >= bound else 20):
             sizes = np.minimum(sizes * bound / np.linalg.norm(sizes.ravel(), norm), room)
     return np.copysign(sizes, slope)
+
+
+def _extreme_events(slope: Array, events: Events) -> Array:
+    """The spaced unit events that go furthest along `slope`, by dynamic programming."""
+    steps, spacing = len(slope), min(events.spacing, len(slope))
+    # Of equally good steps, the earliest has the longest effect.
+    worth = np.abs(slope).max(axis=1) / (np.abs(slope).max() or 1) + np.linspace(2e-9, 1e-9, steps)
+    # Row j holds the best worth of an event at each step, with up to j more after it.
+    rows, later = [], np.zeros(steps)
+    for _ in range(events.within(steps).most):
+        rows.append(worth + later)
+        later = np.pad(np.maximum.accumulate(rows[-1][::-1])[::-1][spacing:], (0, spacing))
+    deviation, earliest = np.zeros(slope.shape), 0
+    while rows and earliest < steps:
+        step = earliest + int(rows.pop()[earliest:].argmax())
+        signal = np.abs(slope[step]).argmax()
+        deviation[step, signal], earliest = np.copysign(1, slope[step, signal]), step + spacing
+    return deviation

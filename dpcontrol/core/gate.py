@@ -118,10 +118,12 @@ class Gate:
         self.sigma = calibrated_sigma(self.sensitivity, self.budget)
         self.mu = release_mu(self.sensitivity, self.sigma, self.budget)
         finest_grid = float(noise_scales(np.array([self.sigma]))[0, 0])
-        self.intakes = certificate.intakes(
-            allowance=self.change * share / certificate.over_all_steps(1),
-            channel_limit=finest_grid * _LARGEST_CHANNEL,
-        )
+        allowance = self.change * share / certificate.over_all_steps(1)
+        self.intakes = self._intakes(certificate, allowance, finest_grid * _LARGEST_CHANNEL)
+
+    def _intakes(self, certificate: Certificate, allowance: float, limit: float) -> list[Intake]:
+        """Sums that round by at most `allowance` at each step, and keep the channel in `limit`."""
+        return certificate.intakes(allowance, limit)
 
     def start(self) -> GateState:
         """Every prefilter at rest. A public initial state is added after the noise."""
@@ -150,6 +152,7 @@ class Gate:
             kernels("core.sums").run_prefilters(
                 bank.starts, bank.columns, bank.values, bank.slots, after[at], totals, exact
             )
+        after = self._finish(exact, after, first)
         if self._sums_laplace:
             noisy = add_laplace_sums(exact, self.sigma, self._draws, bits)
         else:
@@ -159,6 +162,10 @@ class Gate:
             evidence = with_public(evidence, sent, [each.signals for each in self._contributions])
             memories = [each.memory for each in sent]
         return evidence, GateState(first + steps, after, memories)
+
+    def _finish(self, exact: Array, prefilters: tuple[Array, ...], first: int) -> tuple[Array, ...]:
+        """A subclass's last stage before the noise, which changes `exact` and returns the state."""
+        return prefilters
 
     def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
         """Pass steps that have no data, and release nothing of them. The prefilters pause."""
@@ -182,7 +189,7 @@ class Gate:
     def resumed(self, saved: dict[str, Any], steps: int) -> GateState:
         """The state that was `saved` after so many `steps`."""
         states, prefilters = self.start().prefilters, decode(list[Array], saved["prefilters"])
-        for bank, together in zip(self._banks, states, strict=True):
+        for bank, together in zip(self._banks, states, strict=False):
             for lane, index in enumerate(bank.sources if bank.states else ()):
                 together[:, :, lane:] = prefilters[index][:, :, None]
         pairs = zip(self._contributions, saved["memories"], strict=True)

@@ -27,6 +27,8 @@ def describe(
         who = f"each of {plan.servers} servers, of which one must be honest"
     left = [f"over {span}, epsilon = {_rounded_up(epsilon)}" for span, epsilon in longer.items()]
     law = ", Laplace" if budget.pure else ""
+    if plan.tree:
+        law += f", on the sums of blocks of {', '.join(map(str, plan.tree))} steps"
     lines = {
         "protects": _protected(plan.queries),
         "guarantee": [

@@ -21,6 +21,7 @@ from ..core.noise.bits import RandomBits, Seed, generator_from
 from ..core.shares import SharedGate, checked_servers
 from ..core.sparse import dense
 from ..core.systems import MOST_TAPS
+from ..core.tree.shape import checked_tree
 from ..data.dry_run import DryRun
 from ..data.reader import Data, Inputs
 from ..data.responses import Response
@@ -79,6 +80,9 @@ class Mechanism(Immutable, PrivacyCurve):
     servers : int, optional
         So many servers each add the full noise to a sum of shares, and no one sees a raw signal.
         The prefilters must be matrices. See `device`, `server` and `aggregator`.
+    tree : list of int, optional
+        For a running total with a pure budget: add the noise to the sums of nested blocks of these
+        lengths, such as ``(1, 10, 100)``. It needs a `horizon`; `zero_forcing` finds the best.
     name, lower_bound, details
         What a designer reports; see the attributes.
 
@@ -94,7 +98,7 @@ class Mechanism(Immutable, PrivacyCurve):
     mse : float
         The predicted steady-state error, summed over the outputs. For state queries it is
         against the true sum of ``L x``. For filter queries it is against this mechanism without
-        noise, and at the last step if there is a horizon. For a `SeriesQuery` it is that of the
+        noise, and at the worst step if there is a horizon. For a `SeriesQuery` it is that of the
         noise alone. Clipping and gaps are not counted.
     lower_bound : float or None
         No mechanism of this designer's form has a lower `mse`.
@@ -102,7 +106,7 @@ class Mechanism(Immutable, PrivacyCurve):
         Further figures from the designer.
     reading_limit : float
         Readings up to this size are accepted. The rounding of larger ones may not be covered.
-    queries, budget, local, horizon, servers, name, dt
+    queries, budget, local, horizon, servers, tree, name, dt
         As given.
 
     Examples
@@ -128,6 +132,7 @@ class Mechanism(Immutable, PrivacyCurve):
         local: bool = False,
         horizon: int | None = None,
         servers: int | None = None,
+        tree: Sequence[int] | None = None,
         name: str = "custom filters",
         lower_bound: float | None = None,
         details: Mapping[str, float | str] | None = None,
@@ -138,6 +143,9 @@ class Mechanism(Immutable, PrivacyCurve):
         self.servers = None if servers is None else checked_servers(servers)
         if self.local and self.servers:
             raise ValueError("the noise is added by devices or by servers; give local or servers")
+        self.tree = None if tree is None else checked_tree(tree, self.horizon)
+        if self.tree and (self.local or self.servers or self.queries[0]._family != "filter"):
+            raise ValueError("tree is for a FilterQuery's running total, with a trusted aggregator")
         self.lower_bound = None if lower_bound is None else real("lower_bound", lower_bound)
         self.details = MappingProxyType({str(k): _detail(v) for k, v in (details or {}).items()})
         self._devices: dict[int, Pipeline] = {}
@@ -154,6 +162,7 @@ class Mechanism(Immutable, PrivacyCurve):
             self.local,
             self.horizon,
             self.servers,
+            self.tree,
         )
         with Progress("certifying"):
             self._gate = gate = first._gate(self._plan)
@@ -169,6 +178,7 @@ class Mechanism(Immutable, PrivacyCurve):
             local=self.local,
             horizon=self.horizon,
             servers=self.servers,
+            tree=self.tree,
             **self._report,
         )
 

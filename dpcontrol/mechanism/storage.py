@@ -32,7 +32,7 @@ def design_arguments(fields: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str,
     options = {
         name: fields[name] for name in ("local", "horizon", "name", "lower_bound", "details")
     }
-    return arguments, options | {"servers": fields.get("servers")}
+    return arguments, options | {name: fields.get(name) for name in ("servers", "tree")}
 
 
 def _query_from(entry: dict[str, Any], version: int) -> Query:

@@ -17,10 +17,13 @@ from ..core.contributions.skipping import SkippableReadings, mixes_signals
 from ..core.gate import Gate
 from ..core.shares import SharedGate
 from ..core.systems import Matrices
+from ..core.tree.gate import TreeGate
+from ..core.tree.shape import Tree
 from ..data.arrays import Schema
 from ..data.reader import Reader
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.postfilter import Postfilter
+from ..estimation.tree import TreePostfilter
 from .proposals import Filters, checked_filters
 
 if TYPE_CHECKING:
@@ -44,6 +47,7 @@ class Plan(NamedTuple):
     local: bool
     horizon: int | None
     servers: int | None
+    tree: Tree | None = None
 
 
 class Query:
@@ -95,12 +99,16 @@ class Query:
         sources = [query._source(plan, prefilter) for query, prefilter in pairs]
         for prefilter, contribution in sources if plan.local or plan.servers else ():
             contribution.require_devices_apart(prefilter, adding_noise=plan.local)
+        if plan.tree is not None:
+            return TreeGate(sources, plan.budget, plan.horizon, plan.tree)
         if plan.servers is None:
             return Gate(sources, plan.budget, plan.horizon, local=plan.local)
         return SharedGate(sources, plan.budget, plan.horizon, plan.servers)
 
     def _postfilter(self, plan: Plan, gate: Gate) -> Postfilter:
         after = cast(Matrices, plan.postfilter)
+        if plan.tree is not None:
+            return TreePostfilter(plan.tree, after, gate.sigma, gate.most_steps)
         return FixedPostfilter([], plan.prefilters, after, gate.noise_levels, plan.horizon)
 
     def _schema(self, name: str, contribution: Contribution) -> Schema:
@@ -206,14 +214,16 @@ class Query:
     def _sensitivity_through(self, prefilter: Matrices) -> float:
         return self.adjacency.sensitivity_through(prefilter)
 
-    def _protection(self, subject: str, norm: float, who: str = "", bound: str = "") -> str:
+    def _protection(
+        self, subject: str, norm: float, who: str = "", bound: str = "", changes: str = "up to"
+    ) -> str:
         clipping = "" if self.clip is None else f"; readings are clipped to {self.clip}"
         if not who:
             who = (
                 f"any one of {self.count} participants" if self.count > 1 else "the one participant"
             )
         bound = bound or f"{self.bound:g}"
-        return f"{subject} of {who}, against changes up to {bound} (l{norm:g} norm){clipping}"
+        return f"{subject} of {who}, against changes {changes} {bound} (l{norm:g} norm){clipping}"
 
     def _subject(self) -> str:
         raise NotImplementedError

@@ -25,6 +25,7 @@ def plan_fields(plan: Plan) -> dict[str, Any]:
         "local": plan.local,
         "horizon": plan.horizon,
         "servers": plan.servers,
+        **({} if plan.tree is None else {"tree": list(plan.tree)}),
     }
 
 

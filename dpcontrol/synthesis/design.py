@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ from .perturbation import (
     output_perturbation,
 )
 from .two_stage import two_stage
-from .zero_forcing import least_split_error, zero_forcing
+from .zero_forcing import are_running_totals, least_split_error, zero_forcing
 
 # From the simplest on, which is the order of preference in a tie.
 DESIGNERS = _INPUT, _OUTPUT, _TWO_STAGE, _OPTIMAL, _ZERO_FORCING = (
@@ -78,6 +78,9 @@ def design(
     preferred. Where modes that are not stable have an unknown start, a Kalman postfilter is
     preferred to a fixed filter whose RMSE is up to 3% lower. `compare` shows them all.
 
+    If ``Budget(epsilon, 0)`` would give less error, the description says so. It is not taken
+    unasked, because an `Accountant` charges more for it.
+
     Parameters
     ----------
     queries : query or list of queries
@@ -110,6 +113,38 @@ def design(
     >>> mechanism.name, round(mechanism.rmse, 3)
     ('two-stage', 0.137)
     """
+    best = _most_accurate(queries, budget, trusted, horizon, servers)
+    pure = pure_alternative(queries, budget, trusted, horizon, servers)
+    if pure is None or pure.mse * _TIE >= best.mse:
+        return best
+    remark = (
+        f"Budget({budget.epsilon:.4g}, 0) would have less error, an RMSE of {pure.rmse:.4g}, but "
+        "an Accountant charges more for it"
+    )
+    return best._noting(**{"pure budget": remark})
+
+
+def pure_alternative(
+    queries: Queries, budget: Budget, trusted: bool, horizon: int | None, servers: int | None
+) -> Mechanism | None:
+    """The best mechanism with the same epsilon and no delta, if there is such another."""
+    if budget.pure or not all(map(_is_bounded_in_l1, as_queries(queries))):
+        return None
+    try:
+        return _most_accurate(queries, Budget(budget.epsilon, 0), trusted, horizon, servers)
+    except ValueError:
+        return None
+
+
+def _is_bounded_in_l1(query: Any) -> bool:
+    if isinstance(query, SeriesQuery) and query.window is not None:
+        return True
+    return not isinstance(query, StateQuery) and query.norm == 1
+
+
+def _most_accurate(
+    queries: Queries, budget: Budget, trusted: bool, horizon: int | None, servers: int | None
+) -> Mechanism:
     contest = Contest(queries, budget, trusted, horizon, servers)
     if servers is not None:
         return two_stage(queries, budget, horizon=horizon, servers=servers)
@@ -198,8 +233,8 @@ class Contest:
             isinstance(query, FilterQuery) and query.norm == 1 for query in queries
         ):
             return "needs an event stream: a FilterQuery with norm=1"
-        if name == _ZERO_FORCING and self._budget.pure:
-            return "needs a delta above 0"
+        if name == _ZERO_FORCING and self._budget.pure and not are_running_totals(queries):
+            return "needs a delta above 0, or a running total"
         if not isinstance(first, StateQuery):
             return "needs the model of a StateQuery" if name == _OPTIMAL else ""
         if name in (_OUTPUT, _OPTIMAL) and presence_varies(queries):

@@ -10,7 +10,7 @@ from ..core.contributions.owners import Part
 from ..core.gains.fir import is_shift_register, taps_of_register
 from ..core.systems import Matrices, from_inputs
 from ..linear.algebra import frequency_response, h2_squared
-from ..queries import StateQuery
+from ..queries import FilterQuery, StateQuery
 from ..queries.lists import SystemQuery
 
 _ANGLES = np.linspace(0, np.pi, 33)  # Where to look for a peak, besides at the poles.
@@ -21,6 +21,13 @@ def parts_of(query: SystemQuery) -> Sequence[Part]:
     if isinstance(query, StateQuery):
         return query.parts
     return [Part(tuple(range(len(query.adjacency.directions))), query.adjacency)]
+
+
+def events_factor(query: SystemQuery, pure: bool, horizon: int | None) -> float:
+    """How many times one event's change all of a query's `events` make, without any filter."""
+    if not isinstance(query, FilterQuery):
+        return 1.0
+    return query._events.within(horizon).most ** (1.0 if pure else 0.5)
 
 
 def least_output_noise(

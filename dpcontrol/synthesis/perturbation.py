@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.adjacency import InputAdjacency
-from ..core.budget import Budget
+from ..core.budget import Budget, checked_budget
+from ..core.certificate import checked_horizon
 from ..core.checks import Array, flag
 from ..core.errors import DesignError
 from ..core.systems import Matrices, from_inputs
@@ -18,7 +19,7 @@ from ..progress import Progress
 from ..queries import Queries, Query, StateQuery, as_queries
 from ..queries.lists import SystemQuery
 from ..queries.state_parts import kalman_option
-from .floors import least_output_noise, parts_of
+from .floors import events_factor, least_output_noise, parts_of
 from .plain_sum import plain_sum
 
 
@@ -64,7 +65,7 @@ def input_perturbation(
         return plain_sum(queries, budget, name, horizon, local=True)
     require_finite_gain(listed, name)
     with Progress(name):
-        scales = _signal_scales(listed)
+        scales = _signal_scales(listed, checked_budget(budget).pure, checked_horizon(horizon))
         together = np.concatenate(scales)
         mixing = np.diag(together)[together > 0]
         prefilters = np.split(mixing, np.cumsum([len(own) for own in scales])[:-1], axis=1)
@@ -81,12 +82,13 @@ def input_perturbation(
     return _bounded(mechanism)
 
 
-def _signal_scales(queries: Sequence[SystemQuery]) -> list[Array]:
+def _signal_scales(queries: Sequence[SystemQuery], pure: bool, horizon: int | None) -> list[Array]:
     """One sigma serves all, so each signal is scaled up to the largest sensitivity; 0 if public."""
     sizes = [np.full(len(query.adjacency.directions), np.inf) for query in queries]
     for query, own in zip(queries, sizes, strict=True):
         for signals, adjacency in parts_of(query):
             own[list(signals)] = adjacency.bound * np.linalg.norm(adjacency.deviation, 2)
+        own *= events_factor(query, pure, horizon)
     largest = max(own[np.isfinite(own)].max() for own in sizes)
     return [largest / own for own in sizes]
 

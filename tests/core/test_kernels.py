@@ -63,6 +63,9 @@ def model_jobs(car, budget):
     smooth = dpc.FilterQuery(ct.tf([1, 0.3], [1, -0.7, 0.1], dt=1), bound=1, count=9)
     for designer in (dpc.input_perturbation, dpc.output_perturbation):
         yield designer(smooth, budget), np.random.default_rng(0).random((9, 30)), {}
+    total = dpc.FilterQuery(ct.tf([1, 0], [1, -1], dt=1), bound=1, norm=1, count=9)
+    tree = dpc.Mechanism(total, dpc.Budget(1, 0), 1, total, horizon=30, tree=(1, 3, 9))
+    yield tree, np.random.default_rng(0).random((9, 30)), {}
 
 
 def series_jobs(budget):

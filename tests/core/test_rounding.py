@@ -9,7 +9,7 @@ import scipy.signal
 
 import dpcontrol as dpc
 from dpcontrol.core import gate
-from dpcontrol.core.gains.response import Response
+from dpcontrol.core.gains.response import ImpulseResponse
 from dpcontrol.core.gate import ROUNDING_SHARE
 from dpcontrol.core.systems import Matrices
 
@@ -141,7 +141,7 @@ def test_a_clip_range_past_the_limit_is_refused_when_designing(budget):
 @pytest.mark.parametrize("steps", [1, 2, 100, 1024, 1025])
 def test_bounds_on_states_and_their_reach(pole, steps):
     A, B, C = np.array([[pole, 1], [0, 0.7]]), np.array([[0.0], [1]]), np.array([[1.0, -2]])
-    response = Response(Matrices(A, B, C, np.zeros((1, 1))), np.eye(1), steps)
+    response = ImpulseResponse(Matrices(A, B, C, np.zeros((1, 1))), np.eye(1), steps)
     powers = np.array([np.linalg.matrix_power(A, k) for k in range(steps)])
     assert (abs(powers @ B).sum(axis=0)[:, 0] <= response.state_peaks(0, steps)).all()
     assert (abs(C @ powers).sum(axis=0)[0] <= response.output_reach(steps)).all()

@@ -52,12 +52,14 @@ def test_no_move_is_paid_for_and_the_audit_agrees(options, l2, l1):
 def test_every_form_of_data_gives_the_groups_sums(kind):
     mechanism, names = dpc.design(query(**kind), SHARP), list(MEMBERS.values())
     wide = pd.DataFrame(READINGS.T, columns=list(MEMBERS))
+    numbered = long().assign(id=np.repeat([7, 5, 3, 1], 6))
     for data, options in [
         (READINGS, {"group": names}),
         (READINGS, {"group": np.tile(np.array(names)[:, None], 6)}),
         (da.from_array(READINGS, chunks=(1, 4)), {"group": names}),
         (wide, {"group": pd.Series(MEMBERS), "timepts": np.arange(6)}),
         (long(), {"group": MEMBERS, **COLUMNS}),
+        (numbered, {"group": pd.Series(names, index=[7, 5, 3, 1]), **COLUMNS}),
         *[(long(), {"group": "g", **COLUMNS})] * ("count" in kind),
     ]:
         np.testing.assert_allclose(mechanism.release(data, **options).outputs, SUMS, atol=1e-3)
@@ -97,6 +99,8 @@ def test_no_one_moves_within_a_release(kind):
     rows = long().assign(g=names.ravel())
     with pytest.raises(ValueError, match="change group" if "count" in kind else "from a column"):
         mechanism.release(rows, group="g", **COLUMNS)
+    with pytest.raises(ValueError, match="change group"):
+        mechanism.release(rows, group=rows.set_index("id")["g"], **COLUMNS)
 
 
 @KINDS

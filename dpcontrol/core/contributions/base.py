@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from ..blocks import Block
 from ..checks import Array
 from ..gains.fir import FirResponse
-from ..gains.response import Response
+from ..gains.response import ImpulseResponse
 from ..sums.rounding import Intake
 from ..sums.rows import RowRule
 from ..systems import Matrices
 
-ResponseBounds = Response | FirResponse
+ResponseBounds = ImpulseResponse | FirResponse
 
 
 class Delivery(NamedTuple):

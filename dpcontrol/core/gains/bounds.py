@@ -10,7 +10,7 @@ from ..balls import above, precision
 from ..checks import Array, real, whole
 from ..systems import Matrices, System, connected, exact_matrices, rounded, static
 from .fir import FirResponse, is_shift_register
-from .response import Response
+from .response import ImpulseResponse
 
 _LONG_FIR = 32  # States past which a shift register is bounded from its taps, which is quicker.
 
@@ -55,14 +55,16 @@ def incremental_gain(sys: System, norm: float = 2, *, horizon: int | None = None
         return gain_of(response_of(system, np.eye(system.D.shape[1]), horizon), norm)
 
 
-def response_of(system: Matrices, directions: Array, horizon: int | None) -> Response | FirResponse:
+def response_of(
+    system: Matrices, directions: Array, horizon: int | None
+) -> ImpulseResponse | FirResponse:
     if len(system.A) > _LONG_FIR and is_shift_register((near := rounded(system)).A):
         with np.errstate(all="ignore"):
             return FirResponse(near, directions, horizon)
-    return Response(system, directions, horizon)
+    return ImpulseResponse(system, directions, horizon)
 
 
-def gain_of(response: Response | FirResponse, norm: float) -> float:
+def gain_of(response: ImpulseResponse | FirResponse, norm: float) -> float:
     if not response.bounded:
         return math.inf
     with np.errstate(all="ignore"):
@@ -81,4 +83,4 @@ def gain_of(response: Response | FirResponse, norm: float) -> float:
 
 def matrix_gain(matrix: Array) -> float:
     """An upper bound on the largest singular value."""
-    return gain_of(Response(static(matrix), np.eye(matrix.shape[1]), None), 2)
+    return gain_of(ImpulseResponse(static(matrix), np.eye(matrix.shape[1]), None), 2)

@@ -19,7 +19,7 @@ from ..balls import above, precision, product_above
 from ..checks import Array
 from ..systems import Matrices, connected
 from .fir import FirResponse
-from .response import Response
+from .response import ImpulseResponse
 from .taps import TapSizes, tap_sizes
 
 
@@ -58,7 +58,7 @@ def events_gain(
     directions: Array,
     horizon: int | None,
     events: Events,
-    response: Response | FirResponse,
+    response: ImpulseResponse | FirResponse,
 ) -> float:
     """An upper bound on the l2 norm of the output, for the input ``directions @ v``.
 

@@ -12,7 +12,7 @@ from flint import fmpq, fmpq_mat
 from ..checks import Array
 from ..systems import Matrices, connected
 from .bounds import gain_of
-from .response import Response
+from .response import ImpulseResponse
 
 _MOST_REDUCED = 60  # States. The fractions grow with their number.
 
@@ -28,9 +28,9 @@ def exact_series(first: Matrices, second: Matrices) -> Matrices:
 def gain_after_cancelling(system: Matrices, horizon: int | None = None) -> float:
     """An upper bound on the l2 gain from rest, which modes that cancel exactly do not affect."""
     system, inputs = connected(system), np.eye(system.D.shape[1])
-    response = Response(system, inputs, None)
+    response = ImpulseResponse(system, inputs, None)
     if not response.bounded:
-        response = Response(minimal(system), inputs, horizon)
+        response = ImpulseResponse(minimal(system), inputs, horizon)
     return gain_of(response, 2) if response.bounded else math.inf
 
 

@@ -1,4 +1,4 @@
-"""The bounds of `Response` for long FIR filters, at a cost that suits thousands of taps.
+"""The bounds of `ImpulseResponse` for long FIR filters, at a cost that suits thousands of taps.
 
 A shift register only moves numbers, so its states are exact in floats. Every other step has a
 rounding error far below the margin that is added for it.
@@ -40,7 +40,7 @@ def taps_of_register(system: Matrices) -> Array:
 
 
 class FirResponse:
-    """Bounds for a system whose A is a shift register; see `Response`.
+    """Bounds for a system whose A is a shift register; see `ImpulseResponse`.
 
     `taps` is its (time, outputs, inputs) impulse response, whose errors add up to at most `error`.
     """

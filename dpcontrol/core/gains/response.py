@@ -24,7 +24,7 @@ _NEGLIGIBLE = 2.0**-300
 _MOST_SQUARINGS = 72  # Enough for a pole within 2^-53 of the unit circle.
 
 
-class Response:
+class ImpulseResponse:
     """Bounds for one system, started at rest, over `horizon` steps or for ever.
 
     `directions` restricts the input to ``u = directions @ v``; gains are then from ``v``.

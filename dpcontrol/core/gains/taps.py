@@ -10,7 +10,7 @@ from ..balls import above, enclose, midpoints, precision
 from ..checks import Array
 from ..systems import Matrices
 from .fir import FirResponse, is_shift_register
-from .response import Response
+from .response import ImpulseResponse
 
 _TOLERANCE = 1e-7  # More taps are listed until the bound on the rest is this small beside them.
 _MOST_ENTRIES = 2**24  # Of the taps that are listed. Slower filters get a looser bound.
@@ -38,7 +38,7 @@ def tap_sizes(system: Matrices, directions: Array, horizon: int | None) -> TapSi
             register = FirResponse(system, directions, horizon)
             rest = np.full(directions.shape[1], 2 * register.error)
             found = TapSizes(np.abs(register.taps), rest)
-        elif (response := Response(system, directions, horizon)).bounded:
+        elif (response := ImpulseResponse(system, directions, horizon)).bounded:
             # Without a horizon the system is stable, and any count of steps above those that the
             # response has summed makes it bound the whole of its tail.
             reach = response.output_reach(horizon or 2**80) * math.sqrt(len(system.D))

@@ -25,7 +25,7 @@ from ..checks import Array, frozen
 from ..compiler import kernels
 from ..errors import DesignError
 from ..gains.fir import FirResponse
-from ..gains.response import Response
+from ..gains.response import ImpulseResponse
 from ..systems import Matrices
 
 # The coarse grid over the fine one. A remainder is at most 2^42 fine steps, so the 256 that the
@@ -99,7 +99,7 @@ class _Bounds(NamedTuple):
     least_total: float  # All of these hold only if T is at least this.
 
 
-def signal_units(system: Matrices, response: Response | FirResponse, steps: int) -> Array:
+def signal_units(system: Matrices, response: ImpulseResponse | FirResponse, steps: int) -> Array:
     """Powers of two, above 1 for signals that weigh far less than others, as millimetres do beside
     kilometres. Any such choice is sound, because scaling by them is exact."""
     with np.errstate(all="ignore"):
@@ -112,7 +112,7 @@ def signal_units(system: Matrices, response: Response | FirResponse, steps: int)
 
 def plan_intake(
     system: Matrices,
-    response: Response | FirResponse,
+    response: ImpulseResponse | FirResponse,
     clip: Array | None,
     *,
     count: int,
@@ -163,7 +163,7 @@ def power_of_two_below(value: float) -> float:
 
 
 def _bounds(
-    system: Matrices, response: Response | FirResponse, kinds: int, steps: int, norm: int
+    system: Matrices, response: ImpulseResponse | FirResponse, kinds: int, steps: int, norm: int
 ) -> _Bounds:
     A, B, C, D = (abs(matrix) for matrix in system)
     # The computed states are the exact response to the inputs and to their own errors. Suppose

@@ -96,7 +96,7 @@ def two_stage(
     if isinstance(listed[0], StateQuery):
         propose = partial(states.propose, predictor=predictor)
     else:
-        propose = partial(filters.propose, horizon=horizon)
+        propose = partial(filters.propose, horizon=horizon, pure=budget.pure)
     certify = partial(
         Mechanism, queries, budget, horizon=horizon, servers=servers, name="two-stage"
     )

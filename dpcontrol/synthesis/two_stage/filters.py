@@ -15,6 +15,7 @@ from ...core.systems import Matrices, connected
 from ...linear.algebra import fingerprint, gramian_factor, h2_squared, summed
 from ...progress import Progress
 from ...queries import FilterQuery, NonlinearQuery
+from ..floors import events_factor
 from . import fixed_point
 from .problem import Design, StaticProposal, merged, require_at_most, split_columns
 from .sdp import MOST_SDP_SIZE, solve_filter_sdp
@@ -34,20 +35,26 @@ def propose(
     progress: Progress,
     *,
     horizon: int | None,
+    pure: bool,
     use_sdp: bool,
     solver: str | None,
 ) -> StaticProposal:
     """Aggregation matrices and their postfilters; `multiplier` is the budget's."""
+
+    def bound_of(query: Query) -> float:
+        return query.adjacency.bound * events_factor(query, pure, horizon)
+
     groups, places = merged(queries, _identity)
     # Equal filters are summed, and the noise that hides the largest change hides them all.
-    kinds = [max(group, key=lambda query: query.adjacency.bound) for group in groups]
+    kinds = [max(group, key=bound_of) for group in groups]
+    bounds = list(map(bound_of, kinds))
     widths = [kind.matrices.D.shape[1] for kind in kinds]
     if widths == [1]:
-        return _plain_sum(kinds[0], len(queries), multiplier, horizon)
+        return _plain_sum(kinds[0], len(queries), multiplier * bounds[0], horizon)
     _check_size(kinds, use_sdp)
     whole = summed([kind.matrices for kind in kinds])
     factor, inverse = _factor(whole, horizon)
-    units = multiplier * np.repeat([kind.adjacency.bound for kind in kinds], widths)
+    units = multiplier * np.repeat(bounds, widths)
     T = factor * units
 
     def design(mixing: Array) -> Design:
@@ -56,7 +63,7 @@ def propose(
         unmixing = np.linalg.inv(mixing)
         undo = inverse @ unmixing
         postfilter = whole._replace(B=whole.B @ undo, D=whole.D @ undo)
-        noise = multiplier * max(map(_sensitivity, kinds, prefilters))
+        noise = multiplier * max(map(_sensitivity, kinds, bounds, prefilters))
         error = float(noise * np.linalg.norm(unmixing)) ** 2
         return Design([prefilters[place] for place in places], postfilter, error)
 
@@ -75,9 +82,9 @@ def propose(
     return StaticProposal(designs, bound, float(np.vdot(T, T)))
 
 
-def _plain_sum(kind: Query, queries: int, multiplier: float, horizon: int | None) -> StaticProposal:
+def _plain_sum(kind: Query, queries: int, sigma: float, horizon: int | None) -> StaticProposal:
     """With one signal there is nothing to choose."""
-    error = (multiplier * kind.adjacency.bound) ** 2 * h2_squared(kind.matrices, horizon)
+    error = sigma**2 * h2_squared(kind.matrices, horizon)
     if not error < math.inf:
         raise _unbounded()
     return StaticProposal([Design([np.eye(1)] * queries, kind.matrices, error)], error, error)
@@ -133,8 +140,8 @@ def _blocks(widths: Sequence[int], apart: Sequence[bool]) -> list[int]:
     ]
 
 
-def _sensitivity(query: Query, prefilter: Array) -> float:
+def _sensitivity(query: Query, bound: float, prefilter: Array) -> float:
     """An estimate of what the core will certify."""
     share = 2 / query.adjacency.norm - 1
     column, peak = np.linalg.norm(prefilter, axis=0).max(), np.linalg.norm(prefilter, 2)
-    return float(query.adjacency.bound * column**share * peak ** (1 - share))
+    return float(bound * column**share * peak ** (1 - share))

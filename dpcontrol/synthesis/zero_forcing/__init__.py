@@ -9,6 +9,6 @@ Over a horizon, the impulse response is damped until about as many steps matter 
 has. The damped filter is factored, and the damping undone.
 """
 
-from .designer import least_split_error, zero_forcing
+from .designer import are_running_totals, least_split_error, zero_forcing
 
-__all__ = ["least_split_error", "zero_forcing"]
+__all__ = ["are_running_totals", "least_split_error", "zero_forcing"]

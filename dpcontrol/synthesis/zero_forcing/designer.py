@@ -11,11 +11,13 @@ from ...core.checks import Array
 from ...core.errors import DesignError
 from ...core.gains.events import Events
 from ...core.systems import Matrices, connected
+from ...estimation.tree import total_gains
 from ...linear.algebra import fingerprint, summed
 from ...mechanism import Mechanism
 from ...progress import Progress
 from ...queries import FilterQuery, Queries, Query, as_queries
 from .limits import least_cost
+from .pure import Split, pure_splits
 from .realization import scaled
 from .search import factorizations
 from .subsystems import independent_subsystems
@@ -27,6 +29,8 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     The prefilter G is a spectral square root of the query's filter F, and the postfilter is F / G.
     The release is the exact output of F plus noise of mean zero, and its error is never above that
     of noise before F or after it (Le Ny and Pappas, "Differentially Private Filtering", 2014).
+    G allows for a query's `events` and `spacing`. With a pure budget, only a running total gains by
+    a split, and G then sums nested blocks of steps; see `tree` in `Mechanism`.
 
     Parameters
     ----------
@@ -42,6 +46,7 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     Mechanism
         Its `lower_bound` holds for every split into time-invariant filters. With a `horizon`, it
         is known only for first-order filters such as running totals, and is otherwise None.
+        It is None too for a pure budget, and for several `events` within a horizon.
 
     Raises
     ------
@@ -68,7 +73,7 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     listed, budget = as_queries(queries), checked_budget(budget)
     horizon = checked_horizon(horizon)
     _require_event_streams(listed)
-    F, feeds = _joint_filter(listed)
+    F, feeds, events = _joint_filter(listed, horizon, budget.pure)
     subsystems = independent_subsystems(F)
     if not subsystems:
         raise DesignError("the filter is zero, so there is nothing to publish; check the query")
@@ -82,9 +87,14 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     details: dict[str, str] = {}
     # Trial factors may overflow or be singular. They then lose to the others.
     with Progress("zero-forcing"), np.errstate(all="ignore"):
-        least = [least_cost(each.sys, horizon) for each in subsystems]
-        lower_bound = sum(least) * budget.noise_multiplier**2 if all(least) else None
-        for (A, B, C, D), postfilter in factorizations(F, subsystems, horizon, Events(1, 1)):
+        lower_bound = None
+        if budget.pure:
+            splits = pure_splits(F, horizon)
+        else:
+            splits = (Split(*pair) for pair in factorizations(F, subsystems, horizon, events))
+            least = [_least_cost(each.sys, horizon, events) for each in subsystems]
+            lower_bound = sum(least) * budget.noise_multiplier**2 if all(least) else None
+        for (A, B, C, D), postfilter, tree in splits:
             prefilters = [connected(Matrices(A, B @ feed, C, D @ feed)) for feed in feeds]
             try:
                 return _usable(
@@ -94,6 +104,7 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
                         prefilters,
                         postfilter,
                         horizon=horizon,
+                        tree=tree,
                         name="zero-forcing",
                         lower_bound=lower_bound,
                         details=details,
@@ -106,11 +117,23 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
 
 def least_split_error(queries: Sequence[FilterQuery], budget: Budget, horizon: int | None) -> float:
     """A lower bound on the error of `zero_forcing`, which is much quicker to find."""
+    if budget.pure:
+        return 0.0
     with np.errstate(all="ignore"):
-        subsystems = independent_subsystems(_joint_filter(queries)[0])
-        return (
-            sum(least_cost(each.sys, horizon) for each in subsystems) * budget.noise_multiplier**2
-        )
+        F, _, events = _joint_filter(queries, horizon, pure=False)
+        costs = [_least_cost(each.sys, horizon, events) for each in independent_subsystems(F)]
+    return sum(costs) * budget.noise_multiplier**2
+
+
+def are_running_totals(queries: Sequence[FilterQuery]) -> bool:
+    """Whether a tree applies, which is the one split that helps a pure budget."""
+    return all(total_gains(query.matrices) is not None for query in queries)
+
+
+def _least_cost(F: Matrices, horizon: int | None, events: Events) -> float:
+    """With random signs, the energies of k events add up. A horizon cuts the later ones short,
+    and then no bound is known."""
+    return least_cost(F, horizon) * events.most if horizon is None or events.most == 1 else 0.0
 
 
 def _require_event_streams(queries: Sequence[Query]) -> None:
@@ -127,11 +150,21 @@ def _require_event_streams(queries: Sequence[Query]) -> None:
         )
 
 
-def _joint_filter(queries: Sequence[FilterQuery]) -> tuple[Matrices, list[Array]]:
-    """One filter whose inputs change by at most 1, and the matrix by which each query feeds it.
+def _joint_filter(
+    queries: Sequence[FilterQuery], horizon: int | None, pure: bool
+) -> tuple[Matrices, list[Array], Events]:
+    """One filter, the matrix by which each query feeds it, and the unit events to design for.
 
-    Queries with the same filter share its inputs, since only their sum matters.
+    Queries with the same filter share its inputs, since only their sum matters. A query with fewer
+    events counts as having as many as any, but smaller ones.
     """
+    patterns = [query._events.within(horizon) for query in queries]
+    most = max(each.most for each in patterns)
+    events = Events(most, min((each.spacing for each in patterns if each.most > 1), default=1))
+    bounds = [
+        query.bound * (each.most / most) ** (1 if pure else 0.5)
+        for query, each in zip(queries, patterns, strict=True)
+    ]
     alike: dict[object, list[int]] = {}
     for index, query in enumerate(queries):
         alike.setdefault(fingerprint(*query.matrices), []).append(index)
@@ -140,10 +173,10 @@ def _joint_filter(queries: Sequence[FilterQuery]) -> tuple[Matrices, list[Array]
     filters = []
     feeds: dict[int, Array] = {}
     for indices, slot in zip(alike.values(), slots, strict=True):
-        bound = max(queries[index].bound for index in indices)
+        bound = max(bounds[index] for index in indices)
         filters.append(scaled(queries[indices[0]].matrices, bound))
         feeds |= dict.fromkeys(indices, slot / bound)
-    return connected(summed(filters)), [feeds[index] for index in range(len(queries))]
+    return connected(summed(filters)), [feeds[index] for index in range(len(queries))], events
 
 
 def _usable(mechanism: Mechanism) -> Mechanism:

@@ -37,14 +37,18 @@ def factorizations(
     choices = list(
         zip(*(found[fingerprint(*subsystem.sys)] for subsystem in subsystems), strict=True)
     )
-    for choice in sorted(choices, key=lambda choice: sum(map(_cost_to_run, choice))):
+    for choice in sorted(choices, key=lambda choice: sum(_cost_to_run(each, events) for each in choice)):
         if all(0 < each.cost < np.inf for each in choice):
             yield joined(F, subsystems, choice)
 
 
-def _cost_to_run(each: Factorization) -> float:
-    """The cost, and 0.1% for 100 states, so that a long filter does not win by a hair."""
-    return each.cost * (1 + 1e-5 * (len(each.prefilter.A) + len(each.postfilter.A)))
+def _cost_to_run(each: Factorization, events: Events) -> float:
+    """The cost, and 0.1% for 100 states, so that a long filter does not win by a hair.
+
+    A banded prefilter has to be as long as the spacing, so it is charged at most 1%.
+    """
+    charge = 1e-5 * (len(each.prefilter.A) + len(each.postfilter.A))
+    return each.cost * (1 + (charge if events.most == 1 else min(charge, 0.01)))
 
 
 def _shortlist(

@@ -12,7 +12,7 @@ from ...core.systems import Matrices
 from ...linear.algebra import frequency_response
 
 ComplexArray = NDArray[Any]
-Response = Callable[[Array], ComplexArray]
+Sampler = Callable[[Array], ComplexArray]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MOST_HALVINGS = 12
@@ -54,7 +54,7 @@ def spectrum_of_taps(taps: Array) -> Spectrum:
     return _refine(response, np.linspace(0, np.pi, 17 + len(taps)))
 
 
-def _refine(response: Response, edges: Array) -> Spectrum:
+def _refine(response: Sampler, edges: Array) -> Spectrum:
     """Halve Gauss-Legendre panels until the nuclear norm's integral settles.
 
     The norm has a kink at each zero on the unit circle, which is what needs it.

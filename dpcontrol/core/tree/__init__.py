@@ -1,0 +1,1 @@
+"""Sums over nested blocks of steps, for running totals under Laplace noise."""
