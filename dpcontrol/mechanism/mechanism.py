@@ -1,9 +1,10 @@
 """A certified noisy channel and the postfilter that follows it."""
 
+import contextlib
 import math
 import numbers
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from types import MappingProxyType
@@ -122,6 +123,8 @@ class Mechanism(Immutable, PrivacyCurve):
     (100,)
     """
 
+    _predecessor: Callable[[], "Mechanism"] | None = None
+
     def __init__(
         self,
         queries: Queries,
@@ -195,6 +198,13 @@ class Mechanism(Immutable, PrivacyCurve):
             details=MappingProxyType(more),
             _arguments=(arguments, options | {"details": more}),
         )
+        return twin
+
+    def _succeeding(self, predecessor: Callable[[], "Mechanism"]) -> "Mechanism":
+        """The same mechanism, for a call that gave the `predecessor` in an earlier release. A
+        stream that was begun with that design goes on with it."""
+        twin = self._noting()
+        vars(twin)["_predecessor"] = predecessor
         return twin
 
     @property
@@ -346,7 +356,14 @@ class Mechanism(Immutable, PrivacyCurve):
             or run twice at once. **It holds private data without noise**, so only its owner may
             read it.
         """
-        return Stream(self._pipeline, RandomBits.from_argument(rng), missing, resume, journal)
+        arguments = RandomBits.from_argument(rng), missing, resume, journal
+        try:
+            return Stream(self._pipeline, *arguments)
+        except ValueError:
+            if self._predecessor and not (resume is None and journal is None):
+                with contextlib.suppress(ValueError):
+                    return Stream(self._predecessor()._pipeline, *arguments)
+            raise
 
     def device(
         self,

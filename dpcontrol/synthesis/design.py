@@ -156,6 +156,9 @@ def _most_accurate(
         if _INVERSION in contest.designers:
             contest.enter(_INVERSION)
         best = best_of(contest.attempts())
+        if budget.pure and best.name == _ZERO_FORCING:  # Earlier releases did not try it.
+            others = [each for each in contest.attempts() if each.name != _ZERO_FORCING]
+            best = best._succeeding(partial(best_of, others))
         left_out = {
             f"{name} was left out": reason
             for name, mechanism, reason, _ in contest.attempts()

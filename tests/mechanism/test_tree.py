@@ -128,6 +128,19 @@ def test_an_outage_counts_as_zeros_and_std_allows_for_its_lost_blocks(first, las
     np.testing.assert_allclose(history.std, mechanism.sigma * np.linalg.norm(weights, axis=0))
 
 
+def test_a_stream_that_began_with_the_design_before_trees_goes_on_with_it(tmp_path):
+    query, state, journal = events(count=2), tmp_path / "state.json", tmp_path / "journal"
+    stream = dpc.two_stage(query, PURE, horizon=1000).stream()
+    stream.step(np.ones((2, 99)))
+    stream.checkpoint(state)
+    mechanism = dpc.design(query, PURE, horizon=1000)
+    for steps, files in (100, {"resume": state}), (101, {}):
+        (stream := mechanism.stream(journal=journal, **files)).step([1, 1])
+        assert mechanism.tree and stream.std == pytest.approx(np.sqrt(2 * steps), rel=1e-4)
+    with pytest.raises(ValueError, match="design"):
+        dpc.design(query, PURE, horizon=999).stream(resume=state)
+
+
 def test_the_audit_passes_the_claim_and_fails_one_level_of_it():
     mechanism = dpc.Mechanism(events(), dpc.Budget(3, 0), 1, TOTAL, horizon=9, tree=(1, 3, 9))
     assert dpc.audit(mechanism, trials=600, rng=0).passed

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -70,10 +71,17 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     >>> round(dpc.zero_forcing(total, budget, horizon=1000).rmse, 1)
     12.2
     """
-    listed, budget = as_queries(queries), checked_budget(budget)
-    horizon = checked_horizon(horizon)
+    problem = queries, checked_budget(budget), checked_horizon(horizon)
+    if not budget.pure:
+        return _best_split(*problem, in_l1=False)
+    return _best_split(*problem, in_l1=True)._succeeding(partial(_best_split, *problem, False))
+
+
+def _best_split(queries: Queries, budget: Budget, horizon: int | None, in_l1: bool) -> Mechanism:
+    """The split is chosen for a sensitivity `in_l1`, or else in l2, whatever the budget needs."""
+    listed = as_queries(queries)
     _require_event_streams(listed)
-    F, feeds, events = _joint_filter(listed, horizon, budget.pure)
+    F, feeds, events = _joint_filter(listed, horizon, in_l1)
     subsystems = independent_subsystems(F)
     if not subsystems:
         raise DesignError("the filter is zero, so there is nothing to publish; check the query")
@@ -88,7 +96,7 @@ def zero_forcing(queries: Queries, budget: Budget, *, horizon: int | None = None
     # Trial factors may overflow or be singular. They then lose to the others.
     with Progress("zero-forcing"), np.errstate(all="ignore"):
         lower_bound = None
-        if budget.pure:
+        if in_l1:
             splits = pure_splits(F, horizon)
         else:
             splits = (Split(*pair) for pair in factorizations(F, subsystems, horizon, events))
