@@ -37,7 +37,9 @@ def factorizations(
     choices = list(
         zip(*(found[fingerprint(*subsystem.sys)] for subsystem in subsystems), strict=True)
     )
-    for choice in sorted(choices, key=lambda choice: sum(_cost_to_run(each, events) for each in choice)):
+    for choice in sorted(
+        choices, key=lambda choice: sum(_cost_to_run(each, events) for each in choice)
+    ):
         if all(0 < each.cost < np.inf for each in choice):
             yield joined(F, subsystems, choice)
 
