@@ -136,6 +136,15 @@ def without_zone(time: Times) -> tuple[Array, Any]:
     return np.asarray(time.tz_convert(None)), time.tz
 
 
+def local_seconds(stamps: Any) -> Array | None:
+    """Each date's local time in seconds since 1970, or None if `stamps` are no dates."""
+    if getattr(stamps, "tz", None) is not None:
+        stamps = stamps.tz_localize(None)
+    if stamps is None or (dates := np.asarray(stamps)).dtype.kind != "M":
+        return None
+    return (dates.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+
+
 def extents(stamps: Any, calendar: Calendar) -> tuple[Any, Any]:
     """The edges of the steps that `stamps` label, and their ends if some time is in no step.
 

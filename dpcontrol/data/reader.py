@@ -287,7 +287,8 @@ def _named(recording: Recording, ids: Any, schema: Schema) -> Recording:
             f"ids names {len(names)} participants, but {schema.name} has the readings of "
             f"{recording.values.shape[0]}; give one id for each row"
         )
-    if None in keys_of(names):
+    if None in (keys := set(keys_of(names))):
         raise ValueError("ids holds None or NaN; give each participant an id")
-    require_distinct(names, "ids", "id")
+    if len(keys) < len(names):
+        require_distinct(names, "ids", "id")
     return recording._replace(ids=names)

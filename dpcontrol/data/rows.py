@@ -16,6 +16,7 @@ from .timepts import on_offset_grid
 T = TypeVar("T")
 
 _CELLS_FOR_EACH_ROW = 4  # Up to this, one array is faster than tiles and hardly larger.
+_COMBINED_AT_ONCE = 2**13  # Readings.
 _SHORTEST_SPAN = 32  # Steps. Shorter spans waste fewer cells, but make more tiles.
 
 
@@ -96,7 +97,7 @@ def one_for_each_step(rows: Rows, schema: Schema, stamps: Any) -> Rows:
             f"{stamps[rows.step[row]]}; keep one of them, or pass timepts= to combine them"
         )
     starts = np.flatnonzero(np.append(True, ~same))
-    values, residuals = schema.rows.apply(rows.values[order], starts)
+    values, residuals = _combined(rows.values, order, starts, schema)
     # A lone row stays as it is, just as if no one in the table had two.
     lone = np.flatnonzero(np.diff(starts, append=len(order)) == 1)
     values[lone], residuals[lone] = rows.values[order[starts[lone]]], 0.0
@@ -113,6 +114,19 @@ def one_for_each_step(rows: Rows, schema: Schema, stamps: Any) -> Rows:
     return latest._replace(
         values=values, ticks=None, residuals=residuals if residuals.any() else None, offsets=offsets
     )
+
+
+def _combined(
+    values: Array, order: NDArray[np.intp], starts: NDArray[np.intp], schema: Schema
+) -> tuple[Array, Array]:
+    """The schema's rule on ``values[order]``, in pieces that stay in the cache."""
+    found, residuals = np.empty((2, len(starts), values.shape[1]))
+    edges = np.append(starts, len(order))
+    for first in range(0, len(starts), _COMBINED_AT_ONCE):
+        last = min(first + _COMBINED_AT_ONCE, len(starts))
+        own, piece = values[order[edges[first] : edges[last]]], slice(first, last)
+        found[piece], residuals[piece] = schema.rows.apply(own, starts[piece] - edges[first])
+    return found, residuals
 
 
 def _laid_out(rows: Rows, first: int, span: int) -> Tile | None:

@@ -14,8 +14,7 @@ import numpy as np
 from ..core.checks import Array
 from ..core.evidence import Evidence
 from ..core.later_steps import LaterSteps
-from ..data.calendars import Times, later_times
-from ..data.clock import local_seconds
+from ..data.calendars import Times, later_times, local_seconds
 from ..data.position import require_same_clock
 from ..data.reader import Call
 from ..data.stamps import seconds

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 from ..core.checks import Array, whole
 from ..core.evidence import Evidence
 from ..data.bands import GAUSSIAN_WIDTH, LAPLACE_WIDTH, Band
-from ..data.calendars import Times, later_times
-from ..data.clock import local_seconds
+from ..data.calendars import Times, later_times, local_seconds
 from ..data.inputs import read_inputs
 from ..data.responses import Response, response
 from ..estimation.findings import Findings

@@ -10,8 +10,7 @@ from ..core.checks import Array
 from ..core.evidence import Evidence
 from ..core.gate import GateState
 from ..core.noise.bits import RandomBits
-from ..data.calendars import Times
-from ..data.clock import local_seconds
+from ..data.calendars import Times, local_seconds
 from ..data.reader import Position
 from ..estimation.postfilter import Estimate
 from .pipeline import Pipeline, StreamState

@@ -53,3 +53,14 @@ def test_a_design_that_adds_is_another_design():
     with pytest.raises(ValueError, match="another design"):
         total.smooth(mean.release(np.ones((3, 5))))
     assert "combine" not in mean.queries[0]._identity() and "added up" in repr(total)
+
+
+def test_a_large_table_is_combined_in_pieces_without_loss():
+    rng, hours = np.random.default_rng(0), 400
+    table = pd.DataFrame(
+        {"id": rng.integers(50, size=60_000), "t": rng.uniform(0, hours, 60_000), "v": 1.0}
+    )
+    query = dpc.SeriesQuery(1, clip=(0, 3), window=1, combine="sum")
+    released = dpc.design(query, EXACT).release(table, timepts=range(hours), **COLUMNS)
+    wanted = table.groupby(["id", table.t // 1]).v.sum().clip(0, 3).groupby("t").sum()
+    np.testing.assert_allclose(released.outputs, wanted, atol=0.05)
