@@ -138,7 +138,7 @@ class Gate:
         (blocks, fills, inputs), first = batch, state.steps
         steps = blocks[0].steps
         require_within_horizon(first + steps, self.most_steps)
-        exact, sent = np.zeros((2, self.width, steps)), [NOTHING] * len(blocks)
+        exact, sent, is_plain = np.zeros((2, self.width, steps)), [NOTHING] * len(blocks), True
         after = state.prefilters if self._is_static else tuple(map(np.copy, state.prefilters))
         for at, bank in enumerate(self._banks):
             totals = np.zeros((len(bank.sources), 2, bank.signals, steps))
@@ -149,6 +149,7 @@ class Gate:
                     self.intakes[index],
                     totals[lane],
                 )
+                is_plain &= sent[index] is NOTHING
             kernels("core.sums").run_prefilters(
                 bank.starts, bank.columns, bank.values, bank.slots, after[at], totals, exact
             )
@@ -158,7 +159,7 @@ class Gate:
         else:
             noisy = add_noise(exact, self._scales, bits, self._law)
         evidence, memories = Evidence(noisy, inputs, first), state.memories
-        if any(each is not NOTHING for each in sent):
+        if not is_plain:
             evidence = with_public(evidence, sent, [each.signals for each in self._contributions])
             memories = [each.memory for each in sent]
         return evidence, GateState(first + steps, after, memories)

@@ -33,11 +33,11 @@ class RecordedBlock(Block):
         self._recording, self._hidden, values = recording, schema.hidden, recording.values
         self.name, self.signals, self.stamps = schema.name, schema.signals, recording.stamps
         self.steps = values.shape[2]
-        self.has_ids = recording.ids is not None or isinstance(values, TiledReadings)
-        is_tiled = isinstance(values, TiledReadings)
-        self.has_offsets = recording.offsets is not None or (schema.timed and is_tiled)
+        self.has_ids, self.has_offsets = recording.ids is not None, recording.offsets is not None
         if recording.residuals is None and _is_canonical(values):
             self.array = values
+        elif isinstance(values, TiledReadings):
+            self.has_ids, self.has_offsets = True, self.has_offsets or schema.timed
 
     def reduce(self, reducer: Reducer[T]) -> T | Fault:
         recording, values = self._recording, self._recording.values

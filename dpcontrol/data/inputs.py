@@ -46,6 +46,8 @@ def read_inputs(
     """
     if steps == 1 and (values := _one_plain_step(inputs, len(known))) is not None:
         return values  # A control loop spends its time here.
+    if inputs is None and not known:
+        return np.zeros((0, steps))
     each = participants_inputs(inputs, known, steps, stamps, first_row, time)
     return np.vstack([own.mean(axis=0) for own in each])
 

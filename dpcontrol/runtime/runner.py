@@ -58,7 +58,7 @@ class Runner:
         before = state.postfilter
         if evidence.first > state.gate.steps:
             before = self._through_lost(before, state.gate.steps, evidence.first, evidence.inputs)
-        estimate, after = self._filtered(StreamState(gate, before, position), evidence)
+        estimate, after = self._filtered(gate, before, position, evidence)
         if warning:  # It names the cause, which the model's own check can only guess.
             estimate = estimate._replace(alarm=warning)
         if completes:
@@ -80,17 +80,19 @@ class Runner:
                 "call correct(readings) first"
             )
         evidence = pending._replace(inputs=inputs)
-        after = self._filtered(StreamState(gate, before, position), evidence)[1]
+        after = self._filtered(gate, before, position, evidence)[1]
         self.state = StreamState(gate, after, position)
 
-    def _filtered(self, state: StreamState, evidence: Evidence) -> tuple[Estimate, Any]:
+    def _filtered(
+        self, gate: GateState, before: Any, position: Position, evidence: Evidence
+    ) -> tuple[Estimate, Any]:
         """Run the postfilter. Should it fail, the steps are lost, as their noise has been drawn."""
         try:
-            return self.pipeline.postfilter.run(state.postfilter, evidence)
+            return self.pipeline.postfilter.run(before, evidence)
         except BaseException:
-            self.state, first, last = state, evidence.first, state.gate.steps
-            after = self._through_lost(state.postfilter, first, last, evidence.inputs)
-            self.state = state._replace(postfilter=after)
+            self.state = StreamState(gate, before, position)
+            after = self._through_lost(before, evidence.first, gate.steps, evidence.inputs)
+            self.state = StreamState(gate, after, position)
             raise
 
     def _through_lost(self, state: Any, first: int, last: int, inputs: Array) -> Any:

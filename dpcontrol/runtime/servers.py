@@ -103,7 +103,8 @@ class Server:
         """
         block = _checked_shares(shares, self._wire)
         senders = self._checked_senders(len(block), ids)
-        sums = block.sum(axis=0, dtype=np.uint64)[:-1]
+        # Unlike `sum`, this is quick for many rows of few entries too.
+        sums = np.einsum("i...->...", block[:, :-1], dtype=np.uint64)
         columns = sums.reshape(self._wire.width, -1)
         summed = ServerSum(columns, 0, self._index, len(block), senders, self._wire.design)
         with self._lock:

@@ -312,8 +312,8 @@ class Stream:
         return forecast_of(pipeline, after, time, future)
 
     def _read(self, readings: Any, inputs: Any, ids: Any, group: Any, public: Any) -> Any:
-        if self._pipeline.join is not None:
-            readings = self._pipeline.join(readings, public)
+        if (join := self._runner.pipeline.join) is not None:
+            readings = join(readings, public)
         elif public is not None:
             raise ValueError(
                 "public= is for the aggregator of a query with owners; give any other stream all "
