@@ -92,7 +92,11 @@ def test_bad_arguments_are_named(changes, message):
 )
 def test_copies_are_equal_and_nothing_changes(query):
     fields = json.loads(json.dumps(query._fields(), allow_nan=False))
-    for other in dpc.SeriesQuery._from_fields(fields, 3), pickle.loads(pickle.dumps(query)), copy.copy(query):
+    for other in (
+        dpc.SeriesQuery._from_fields(fields, 3),
+        pickle.loads(pickle.dumps(query)),
+        copy.copy(query),
+    ):
         assert other._fields() == query._fields()
         assert (other.rule, other.sensitivity()) == (query.rule, query.sensitivity())
     with pytest.raises(AttributeError, match="immutable"):
