@@ -76,6 +76,10 @@ class Detector:
         bool or ndarray
             Whether a change was found at this step; for a block, at each of its steps.
         """
+        if hasattr(type(innovations), "innovations"):
+            raise TypeError(
+                "innovations must be an array; pass released.innovations or stream.innovations"
+            )
         given = real_array("innovations", innovations)
         block = given if given.ndim > 1 else given.reshape(-1, 1)
         if block.ndim != 2 or not len(block):

@@ -201,7 +201,10 @@ class PrivateController(Immutable):
         files.write(path, "mechanism", content)
 
     def __repr__(self) -> str:
-        return f"Private LQG: predicted cost {self.cost:.4g}, using\n{self.mechanism!r}"
+        return (
+            f"Private LQG: predicted cost {self.cost:.4g}, using this mechanism, whose error is "
+            f"that of the weighted control\n{self.mechanism!r}"
+        )
 
     @cached_property
     def _pipeline(self) -> Pipeline:

@@ -217,12 +217,6 @@ class ControlLaw(Postfilter):
             yield self._prepared(state, now)[:2]
             state = self._step(state, now)[1]
 
-    def forecast(self, state: LoopState, future: Evidence) -> Estimate:
-        raise TypeError(
-            "a controller has no forecast; to plan ahead, close the loop yourself around "
-            "dpc.design(query, budget).stream(), which has one"
-        )
-
     def saved(self, state: LoopState) -> dict[str, Any]:
         return {"filter": self._kalman.saved(state.filter), "memory": encode(state.memory)}
 

@@ -1,6 +1,5 @@
 """The live controller: a stream whose steps are the controls."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, cast
@@ -20,6 +19,9 @@ from .law import ControlLaw, known_signals
 from .problem import Problem
 
 Signal = ArrayLike | Mapping[str, ArrayLike]
+
+# A larger signal could overflow the controller's state, and every later control would be NaN.
+_LARGEST = 1e100
 
 
 class ControlStream(Stream):
@@ -83,6 +85,12 @@ class ControlStream(Stream):
 
     predict = correct
 
+    def forecast(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError(
+            "a controller has no forecast; to plan ahead, close the loop yourself around "
+            "dpc.design(query, budget).stream(), which has one"
+        )
+
     def _advance(self, call: Any, completes: bool = True) -> Outcome:
         """`release` comes here, with the disturbances alone."""
         return super()._advance(call._replace(inputs=known_signals(self._law.problem, call.inputs)))
@@ -129,7 +137,7 @@ def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Arr
     is_one = len(value) == 1 if type(value) is list else getattr(value, "shape", ()) == (1,)
     if is_one and len(labels) == 1 and type(value) in (list, np.ndarray):
         value = value[0]
-    if isinstance(value, float | int) and math.isfinite(value):  # A live loop's usual case.
+    if isinstance(value, float | int) and abs(value) <= _LARGEST:  # A live loop's usual case.
         return value
     if isinstance(value, Mapping):
         given = list(value.values())
@@ -140,6 +148,8 @@ def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Arr
     if type(value) is not np.ndarray and len(labels) > 1 and is_table(value):
         return read_inputs(value, labels, steps)
     values, size = finite_array(name, value), len(labels)
+    if (np.abs(values) > _LARGEST).any():
+        raise ValueError(f"{name} must be at most {_LARGEST:g} in size; check its source")
     if values.ndim == 0 or values.shape in ((size,), (size, 1)):
         return values.reshape(-1, 1)
     if values.shape == (size, steps) or (size == 1 and values.shape in ((steps,), (steps, 1))):

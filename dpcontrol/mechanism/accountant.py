@@ -8,7 +8,7 @@ import os
 import secrets
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol, runtime_checkable
 
 import control as ct
 
@@ -35,6 +35,16 @@ _FORKED = (
     "this accountant is a copy made by a fork, and would spend the same budget twice; "
     "charge the release in the parent process, or open an accountant with journal= in each"
 )
+
+
+@runtime_checkable
+class Controller(Protocol):
+    """What `private_lqg` returns. All that it sends is computed from one release of `mechanism`."""
+
+    mechanism: Mechanism
+    controller: ct.StateSpace
+
+    def stream(self, *, rng: Any = None) -> Stream: ...
 
 
 class Accountant(PrivacyCurve):
@@ -176,7 +186,7 @@ class Accountant(PrivacyCurve):
             parts[weight] = part
         return [parts[weight] for weight in weights]
 
-    def spend(self, release: Mechanism | Budget, *, note: str | None = None) -> None:
+    def spend(self, release: Mechanism | Controller | Budget, *, note: str | None = None) -> None:
         """Charge one release made elsewhere, or raise `BudgetExceededError` and charge nothing.
 
         A `Budget` stands for noise calibrated to it, as in `gaussian_mechanism` and `choose_clip`:
@@ -199,17 +209,25 @@ class Accountant(PrivacyCurve):
         that depends on what the query hides, such as passing `max_count`, has told something and
         stays charged. So does a call that fails after the noise is drawn.
         """
+        if isinstance(mechanism, Controller):
+            raise TypeError("a controller runs live, so use accountant.stream(controller)")
         bits = RandomBits.from_argument(rng)
         with self._paying_for(mechanism, bits, note, "a release"):
             return mechanism.release(data, rng=bits, **options)  # type: ignore[arg-type]
 
     def stream(
-        self, mechanism: Mechanism, *, rng: Seed = None, note: str | None = None, **options: Any
+        self,
+        mechanism: Mechanism | Controller,
+        *,
+        rng: Seed = None,
+        note: str | None = None,
+        **options: Any,
     ) -> Stream:
-        """Charge and start ``mechanism.stream``: one release, however long it runs.
+        """Charge and start the stream of a mechanism or a controller.
 
-        A stream with a ``journal=`` is charged once, however often it is opened. One that is
-        resumed from a checkpoint has been paid for, so resume it through the mechanism itself.
+        That is one release, however long it runs. A stream with a ``journal=`` is charged once,
+        however often it is opened. One that is resumed from a checkpoint has been paid for, so
+        resume it through the mechanism itself.
         """
         bits: Any = RandomBits.from_argument(rng)
         if options.get("journal") is None:
@@ -229,7 +247,7 @@ class Accountant(PrivacyCurve):
 
     @contextlib.contextmanager
     def _paying_for(
-        self, mechanism: Mechanism, bits: RandomBits, note: str | None, how: str
+        self, mechanism: Mechanism | Controller, bits: RandomBits, note: str | None, how: str
     ) -> Iterator[None]:
         """Charge first, so that nothing can spend the same part meanwhile."""
         key = self._charge(_checked(mechanism), note, how)
@@ -243,7 +261,9 @@ class Accountant(PrivacyCurve):
 
     def _cost(self, release: Mechanism | Budget) -> Fraction:
         if not isinstance(release, Mechanism | Budget):
-            raise TypeError(f"can charge a Mechanism or a Budget, got {type(release).__name__}")
+            raise TypeError(
+                f"can charge a Mechanism, a controller or a Budget, got {type(release).__name__}"
+            )
         budget = release.budget if isinstance(release, Mechanism) else release
         if self._budget.pure:
             if not budget.pure:
@@ -258,9 +278,17 @@ class Accountant(PrivacyCurve):
         return cost_of(budget)
 
     def _charge(
-        self, release: Mechanism | Budget, note: str | None, how: str, key: str | None = None
+        self,
+        release: Mechanism | Controller | Budget,
+        note: str | None,
+        how: str,
+        key: str | None = None,
     ) -> str:
         """Returns the charge's key. A `key` that has been charged before costs nothing more."""
+        if isinstance(release, Controller):
+            controls = ", ".join(release.controller.output_labels)
+            note = f"{controls} by private LQG: {how}" if note is None else note
+            release = release.mechanism
         cost, key = self._cost(release), key or secrets.token_hex(16)
         budget = release.budget if isinstance(release, Mechanism) else release
         if note is None and isinstance(release, Mechanism):
@@ -298,8 +326,8 @@ class Accountant(PrivacyCurve):
         return f"<Accountant: {self._status()}>"
 
 
-def _checked(mechanism: Mechanism) -> Mechanism:
-    if not isinstance(mechanism, Mechanism):
+def _checked(mechanism: Mechanism | Controller) -> Mechanism | Controller:
+    if not isinstance(mechanism, Mechanism | Controller):
         raise TypeError(f"mechanism must be a Mechanism, got {type(mechanism).__name__}")
     return mechanism
 

@@ -79,3 +79,11 @@ def test_it_notices_a_jam_within_seven_steps():
         alarms = dpc.Detector(1e-4).step(released.innovations)
         delays.append(1 + np.append(alarms[30:], True).argmax())  # Counting the jam's first step.
     assert np.median(delays) <= 7
+
+
+def test_a_release_in_place_of_its_innovations_is_told_so():
+    query = dpc.StateQuery(ct.ss(0.9, 1, 1, 0, dt=1), 1, bound=1)
+    mechanism = dpc.design(query, dpc.Budget(1, 1e-5))
+    for given in mechanism.release(np.zeros((1, 5))), mechanism.stream():
+        with pytest.raises(TypeError, match=r"pass released\.innovations"):
+            dpc.Detector(1e-3).step(given)

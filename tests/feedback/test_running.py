@@ -159,3 +159,41 @@ def test_the_block_has_the_noise_and_the_gentle_start_of_the_stream():
     assert abs(response[:30]).max() < 0.5
     expected = controller.mechanism.sigma * ct.norm(controller.controller, 2)
     assert response[300:].std() == pytest.approx(expected, rel=0.2)
+
+
+def test_an_accountant_charges_a_controller_as_its_mechanism():
+    controller, accountant = steering(**FULL), dpc.Accountant(dpc.Budget(1.5, 1e-5))
+    with pytest.raises(ValueError, match="missing must be"):
+        accountant.stream(controller, missing="hold")
+    with pytest.raises(TypeError, match=r"accountant\.stream\(controller\)"):
+        accountant.release(controller, READINGS)
+    found = accountant.stream(controller, rng=0).step(READINGS, **GIVEN)
+    np.testing.assert_array_equal(found, controller.stream(rng=0).step(READINGS, **GIVEN))
+    assert accountant.mu == pytest.approx(controller.mechanism.mu)
+    accountant.spend(controller, note="a second site")
+    whats = [charge.what for charge in accountant.charges]
+    assert whats == ["valve by private LQG: a stream", "a second site"]
+    with pytest.raises(dpc.BudgetExceededError):
+        accountant.stream(controller)
+
+
+def test_a_controller_with_a_journal_is_charged_once(tmp_path):
+    controller = steering(**FULL)
+    for start in 0, 8, 16:
+        accountant = dpc.Accountant(USUAL, journal=tmp_path / "budget.db")
+        stream = accountant.stream(controller, journal=tmp_path / "loop.db")
+        stream.step(READINGS[:, start : start + 8], **during(start, start + 8))
+    assert (stream.steps, len(accountant.charges)) == (24, 1)
+    with pytest.raises(dpc.BudgetExceededError):
+        accountant.stream(controller, journal=tmp_path / "another.db")
+
+
+@pytest.mark.parametrize("huge", [1e308, [-1e308], 10**400])
+@pytest.mark.parametrize("name", ["reference", "applied"])
+def test_a_signal_that_would_overflow_the_controller_is_refused(name, huge):
+    stream = steering(**FULL).stream()
+    stream.step(READINGS[:, 0], inputs=0)
+    with pytest.raises((ValueError, TypeError), match=name):
+        stream.step(READINGS[:, 1], inputs=0, **{name: huge})
+    assert np.isfinite(stream.step(READINGS[:, 1], inputs=0)).all()
+    assert stream.steps == 2
