@@ -27,9 +27,10 @@ class DataWarnings:
     def __init__(self, pipeline: Pipeline, fills: Sequence[Any]) -> None:
         self._pipeline, self._fills = pipeline, fills
         self._judged: set[tuple[str, int]] = set()
-        self._lacking = [np.zeros(len(schema.signals) + 1) for schema in pipeline.schemas]
-        several = any(len(schema.signals) > 1 for schema in pipeline.schemas)
-        self._always = self._is_watching = pipeline.gaps_are_absences and several
+        self._lacking: dict[int, Array] = {}
+        self._always = self._is_watching = pipeline.gaps_are_absences and any(
+            len(schema.signals) > 1 for schema in pipeline.schemas
+        )
 
     def watching(self, blocks: Sequence[Block]) -> Sequence[Block]:
         """The same blocks, which count their gaps and times as the gate reads them."""
@@ -71,7 +72,7 @@ class DataWarnings:
 
     def _about_signals(self, index: int, tally: "_Tally") -> str:
         schema = self._pipeline.schemas[index]
-        self._lacking[index] += tally.lacking
+        self._lacking[index] = self._lacking.get(index, 0) + tally.lacking
         *lacking, readings = self._lacking[index]
         often = [at for at, count in enumerate(lacking) if count >= max(_MANY, _OFTEN * readings)]
         if not (often and self._pipeline.gaps_are_absences and self._is_new("signals", index)):

@@ -70,8 +70,9 @@ class Stream:
         self._lock = ProcessLock(RuntimeError, _FORKED)
         self._last: Outcome | None = None
         self._warnings = DataWarnings(pipeline, self._fills)
-        everyone = any(query._needs_everyone for query in pipeline.queries)
-        may_lack = self._fills[0] is not None and not everyone
+        may_lack = self._fills[0] is not None and not any(
+            query._needs_everyone for query in pipeline.queries
+        )
         self._reader = (pipeline.queries[0]._reader_type if pipeline.queries else Reader)(
             pipeline.schemas, pipeline.listed, pipeline.dt, pipeline.input_labels, may_lack
         )

@@ -279,5 +279,5 @@ class LearnedPostfilter(Postfilter):
     def _limited(self, values: Array, std: Array) -> tuple[Array, Array]:
         """A band need reach no further than the farther limit."""
         low, high = self.limits
-        values = np.clip(values, max(low, -LARGEST), min(high, LARGEST))
+        values = values.clip(max(low, -LARGEST), min(high, LARGEST))
         return values, np.minimum(std, np.maximum(values - low, high - values) / 1.9)

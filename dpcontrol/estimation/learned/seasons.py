@@ -20,8 +20,6 @@ SHORTEST_SPAN = 12  # Of a cycle, if the period is not whole: a shorter one conf
 KEPT = np.array([0.995, 0.92, 0.75, 0.4])[:, None, None, None]
 REFERENCE = 2  # The average from which the scatter is measured.
 RECORD = 0.93  # Kept per cycle, of the scatter and of each average's losses.
-WEAK = 3.0, 2.0  # A harmonic's neighbours count for at most 3 errors and twice its own power.
-THRESHOLD = 1.0  # The power, in that of its error, under which a harmonic is dropped.
 FIRST_DOUBT = 0.25  # The share of the first cycle's power that is taken not to repeat.
 ODD_CYCLE = 2.0  # The scatter, in usual ones, beyond which a cycle counts for less.
 WILD_CYCLE = 12.0  # That beyond which it is left out, unless the one before was wild too.
@@ -95,6 +93,7 @@ class Season:
         # Harmonics of about one frequency tend to have about one size.
         reach = np.minimum(1.5 + orders / 3, 12)
         self._bands = np.searchsorted(orders, [orders - reach, orders + reach]).astype(np.int64)
+        self._widths = (self._bands[1] - self._bands[0]).astype(float)
 
     def start(self, rows: int) -> SeasonMemory:
         count, rates = len(self.orders), len(KEPT)
@@ -129,7 +128,7 @@ class Season:
         floor = np.maximum(2 * known[:, None, None] / self._span, TINY)
         record, cycles = self._record(memory, floor), []
         for start, stop, measured in self._cycles(memory, timeline, values, noise, shapes):
-            cycles.append((start, stop, measured, record))
+            cycles.append((start, stop, measured, CycleRecord._make(map(np.copy, record))))
             if measured is not None:
                 record = self._take_in(memory, measured)
                 if timeline.lost.any():  # A cycle's lost steps are filled from the shape so far.
@@ -169,7 +168,7 @@ class Season:
             # The cycle under way may have no step here, if the calendar skips its end.
             under_way = memory.progress[0] or memory.progress[1]
             begin, end = self.bounds(max(int(reached[start + (not under_way)]), 0))
-            stop = steps if reached[-1] < end else int(np.searchsorted(reached, end)) - 1
+            stop = steps if reached[-1] < end else int(reached.searchsorted(end)) - 1
             self._follow(memory, begin, end, start, stop, positions, reached, values, noise, shapes)
             is_over = reached[-1] >= end - 1
             yield start, stop, _measured(memory, end - begin) if is_over else None
@@ -186,18 +185,19 @@ class Season:
         # A spike that did get in, as in the first cycle, leaves a scatter far above any cycle.
         is_calm = _mean(usual) > WILD_CYCLE * _mean(np.maximum(_power(harmonics), floor))
         calm[:] = (calm + 1) * is_calm
-        stale = (calm >= np.clip(cycles, 1, CALM_CYCLES)).ravel()
-        if stale.any():
+        if np.count_nonzero(calm):
+            stale = (calm >= np.clip(cycles, 1, CALM_CYCLES)).ravel()
             for array in (*memory.learned, calm):
                 array[..., stale, :, :] = 0
 
         miss = _power(harmonics - memory.averages[REFERENCE]) / (1 + memory.shares[REFERENCE])
-        oddness = _mean(miss / usual)
-        # The first cycle has no other to differ from, but a spike shows in its flat spectrum.
-        is_flat = _mean(np.sqrt(miss)) ** 2 > FLAT * _mean(miss)
-        wild[:] = (wild + 1) * (oddness > WILD_CYCLE) * ((cycles > 0) | is_flat)
-        left_out = (wild == 1).ravel()
-        kept = [(x, x[..., left_out, :, :]) for x in memory.learned] if left_out.any() else []
+        oddness, kept = _mean(miss / usual), []
+        wild[:] = (wild + 1) * (oddness > WILD_CYCLE)
+        if np.count_nonzero(wild):
+            # The first cycle has no other to differ from, but a spike shows in its flat spectrum.
+            wild *= (cycles > 0) | (_mean(np.sqrt(miss)) ** 2 > FLAT * _mean(miss))
+            if (left_out := (wild == 1).ravel()).any():
+                kept = [(x, x[..., left_out, :, :]) for x in memory.learned]
         trust = np.where(cycles > 1, 1 / np.maximum(oddness / ODD_CYCLE, 1), 1.0)
         scatter = self._average(memory, measured, miss, trust)
         if not kept:
@@ -213,13 +213,14 @@ class Season:
         """Add a cycle with the weight `trust`. Returns the scatter about each harmonic."""
         scatter, averages, masses, shares, losses, cycles = memory.learned
         harmonics, floor = measured
-        miss = np.where(cycles > 0, miss, FIRST_DOUBT * miss + (1 - FIRST_DOUBT) * floor)
+        if np.count_nonzero(is_later := cycles > 0) < len(cycles):
+            miss = np.where(is_later, miss, FIRST_DOUBT * miss + (1 - FIRST_DOUBT) * floor)
         rate = np.maximum(1 / np.maximum(cycles, 1), 1 - RECORD)
         scatter += rate * (miss * np.minimum(4 * trust, 1) - scatter)
         usual = np.maximum(self._nearby(scatter), floor)
         losses *= RECORD
         missed = _power(harmonics - self._shrunk(averages, shares * usual))
-        losses += trust * (cycles > 0) * missed / usual
+        losses += trust * is_later * missed / usual
 
         weights = trust + np.zeros(masses.shape)
         weights[-1] = 1  # The fastest average must follow a real change, however odd.
@@ -233,37 +234,23 @@ class Season:
     def _record(
         self, memory: SeasonMemory, floor: Array, scatter: Array | None = None
     ) -> CycleRecord:
+        """Its arrays are those of `memory`, so the next cycle changes them."""
         if scatter is None:
             scatter = np.maximum(self._nearby(memory.scatter), floor)
-        averages, masses, shares, losses = (array.copy() for array in memory.learned[1:5])
-        return CycleRecord(averages, masses, shares, losses, scatter)
+        return CycleRecord(memory.averages, memory.masses, memory.shares, memory.losses, scatter)
 
     def _expected(self, record: CycleRecord) -> Array:
         """The harmonics of a cycle, by a vote between the averages."""
-        around = self._nearby(record.losses) * (self._bands[1] - self._bands[0])
+        around = self._nearby(record.losses) * self._widths
         votes = np.exp(SHARP * (around.min(axis=0) - around))
         shapes = votes * self._shrunk(record.averages, record.shares * record.scatter)
         return shapes.sum(axis=0) / votes.sum(axis=0)
 
-    def _scatter(
-        self, memory: dict[str, Array], cycle: int, measured: Array, floor: Array
-    ) -> tuple[Array, Array]:
-        """How far cycles stray from the shape, and how much this one should count."""
-        scatter, trust = memory["scatter"], np.ones(floor.shape)
-        miss = _power(measured - memory["averages"][REFERENCE]) / (1 + memory["shares"][REFERENCE])
-        if cycle == 0:
-            miss = FIRST_DOUBT * miss + (1 - FIRST_DOUBT) * floor
-        elif cycle > 1:
-            oddness = (miss / np.maximum(self._nearby(scatter), floor)).mean(axis=2, keepdims=True)
-            trust = 1 / np.maximum(oddness / ODD_CYCLE, 1)
-        scatter += max(1 / max(cycle, 1), 1 - RECORD) * (miss * np.minimum(4 * trust, 1) - scatter)
-        return np.maximum(self._nearby(scatter), floor), trust
-
     def _shrunk(self, averages: Array, error: Array) -> Array:
         """Wiener's estimate from `averages`, which have this mean square `error`."""
-        power = _power(averages) / np.maximum(error, TINY)
-        ratio = np.minimum(self._nearby(power), WEAK[0] + WEAK[1] * power)
-        return averages * (1 - 1 / np.maximum(ratio / THRESHOLD, 1))
+        shrunk = np.empty(averages.shape)
+        compiled().shrink(averages, error, self._bands, shrunk)
+        return shrunk
 
     def _nearby(self, values: Array) -> Array:
         means, count = np.empty(values.shape), len(self.orders)
@@ -298,8 +285,9 @@ def _measured(memory: SeasonMemory, length: int) -> Measurement | None:
 
 
 def _mean(powers: Array) -> Array:
-    return powers.sum(axis=-1, keepdims=True) / powers.shape[-1]
+    return np.add.reduce(powers, axis=-1, keepdims=True) / powers.shape[-1]
 
 
 def _power(harmonics: Array) -> Array:
-    return harmonics[..., :1, :] ** 2 + harmonics[..., 1:, :] ** 2
+    squares = np.square(harmonics)
+    return squares[..., :1, :] + squares[..., 1:, :]

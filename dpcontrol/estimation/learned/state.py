@@ -21,9 +21,12 @@ class LearnedState(NamedTuple):
 
 def copied(memory: Any) -> Any:
     """A copy that a run may update in place."""
-    if not isinstance(memory, tuple) or type(memory) is Bookmark:
-        return memory
-    parts = [each.copy() if type(each) is np.ndarray else copied(each) for each in memory]
+    parts = list(memory)
+    for at, part in enumerate(memory):
+        if type(part) is np.ndarray:
+            parts[at] = part.copy()
+        elif isinstance(part, tuple) and type(part) is not Bookmark:
+            parts[at] = copied(part)
     return tuple.__new__(type(memory), parts)
 
 

@@ -5,7 +5,7 @@ from .faint import choose, sift, vote
 from .guard import weigh
 from .lags import regress
 from .running import running_low, running_mean, running_share
-from .seasons import follow, nearby
+from .seasons import follow, nearby, shrink
 
 __all__ = [
     "choose",
@@ -16,6 +16,7 @@ __all__ = [
     "running_low",
     "running_mean",
     "running_share",
+    "shrink",
     "sift",
     "vote",
     "weigh",

@@ -6,7 +6,11 @@ import numpy as np
 from numba import types
 
 from ....core.checks import Array
-from ....core.compiler.jit import floats, integers, kernel
+from ....core.compiler.jit import each, floats, integers, kernel
+
+WEAK = 3.0, 2.0  # A harmonic's neighbours count for at most 3 errors and twice its own power.
+THRESHOLD = 1.0  # The power, in that of its error, under which a harmonic is dropped.
+TINY = 1e-100
 
 _ROWS = floats(2, readonly=True)
 
@@ -86,3 +90,20 @@ def nearby(values: Array, bands: Array, means: Array) -> None:
             for other in range(bands[0, h], bands[1, h]):
                 total += values[row, other]
             means[row, h] = total / (bands[1, h] - bands[0, h])
+
+
+@kernel(floats(4, readonly=True), floats(4, readonly=True), integers(2), floats(4))
+def shrink(averages: Array, errors: Array, bands: Array, shrunk: Array) -> None:
+    """Shrink each harmonic by how far its power, and its neighbours', stands above its error."""
+    rates, rows, _, count = averages.shape
+    powers, around = np.empty((1, count)), np.empty((1, count))
+    for rate in range(rates):
+        for row in range(rows):
+            own, error, found = averages[rate, row], errors[rate, row, 0], shrunk[rate, row]
+            for h in each(count):
+                powers[0, h] = (own[0, h] ** 2 + own[1, h] ** 2) / max(error[h], TINY)
+            nearby(powers, bands, around)
+            for h in each(count):
+                ratio = min(around[0, h], WEAK[0] + WEAK[1] * powers[0, h])
+                gain = 1 - 1 / max(ratio / THRESHOLD, 1.0)
+                found[0, h], found[1, h] = own[0, h] * gain, own[1, h] * gain
