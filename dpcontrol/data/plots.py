@@ -22,7 +22,7 @@ from .calendars import Times, without_zone
 _WIDE = 4.0
 # More outputs than the first get a grid of panels. More than the second share one, without bands.
 _MOST_STACKED, _MOST_PANELS = 4, 120
-_PANEL = 3.6, 1.8  # Inches.
+_PANEL, _TITLE_MARGIN = (3.6, 1.8), 0.1  # Inches.
 _LAYOUT_OPTIONS = "ax", "overlay_signals", "transpose"
 _BAND_POINTS = 4000  # More than a screen has pixels; a longer band is drawn as its envelope.
 _UNITS = {"d": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
@@ -126,7 +126,9 @@ def _add_title(plot: ct.ControlPlot, own: str, options: dict[str, Any]) -> None:
     if title is None:
         title = before if f"; {own}; " in f"; {before}; " else f"{before}; {own}" if before else own
     size = (options.get("rcParams") or ct.rcParams).get("figure.titlesize")
-    plot.figure.suptitle(title, parse_math=False, fontsize=size)
+    # The usual margin is a share of the height, which in a tall grid reaches the first panels.
+    top = 1 - min(0.02, _TITLE_MARGIN / plot.figure.get_figheight())
+    plot.figure.suptitle(title, parse_math=False, fontsize=size, y=top)
 
 
 def _time_axis(axes: Any, stamps: Array, zone: Any) -> tuple[Array, str | None]:

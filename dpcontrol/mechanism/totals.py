@@ -41,6 +41,7 @@ def totalled(pipeline: Pipeline, released: Any, period: Any) -> Response:
 
 def _period_starts(period: Any, evidence: Evidence, dt: float | bool) -> NDArray[np.intp]:
     """The first step of each period. A step belongs to the period in which it starts."""
+    period = getattr(period, "freqstr", period)  # A pandas frequency.
     if not is_duration(period):
         return np.arange(0, evidence.steps, min(whole("period", period), evidence.steps))
     months, clock = isinstance(period, str) and _MONTHS.fullmatch(period), evidence.clock

@@ -37,6 +37,14 @@ def test_a_dozen_groups_get_panels_that_are_large_named_and_apart(count):
     np.testing.assert_array_equal(panels[-1].lines[0].get_ydata(), released.y[-1])
 
 
+def test_the_title_stays_above_a_tall_grid():
+    groups(5).plot().figure.set_figheight(25)
+    figure = groups(5).plot().figure
+    figure.draw_without_rendering()
+    (title,) = figure.texts
+    assert title.get_window_extent().y0 > figure.axes[0].title.get_window_extent().y1
+
+
 def test_hundreds_of_groups_share_one_panel():
     (axes,) = groups(130).plot().figure.axes
     assert len(axes.lines) == 130 and axes.get_ylabel() == "130 outputs"

@@ -82,7 +82,22 @@ def test_totals_beat_the_channel_and_their_bands_are_true(size, delta):
     assert np.mean(np.abs(errors) < 1.96 * std) > 0.9
     if size >= 1:  # The limit at zero cuts the errors of fainter totals, which std does not count.
         assert rms(std) < 1.4 * rms(errors)
+    assert mechanism.total(released, pd.offsets.Day()).y.tolist() == totals.y.tolist()
     assert mechanism.total(released, 24).y.tolist() == totals.y.tolist()
+
+
+def test_totals_far_below_the_noise_gain_from_the_learned_steps_at_once():
+    mechanism = dpc.design(dpc.SeriesQuery("1h", bound=1, norm=1, clip=(0, None)), BUDGET)
+    releases = [mechanism.release(np.zeros(400), rng=seed) for seed in range(10)]
+    # The last period is cut short, so nothing is learned of it as a period.
+    totals = [mechanism.total(released, 9) for released in releases]
+    errors, std = np.array([(each.outputs[-1], each.std[-1]) for each in totals]).T
+    assert rms(errors) < rms(std) < 0.5 * mechanism.rmse * np.sqrt(4)
+
+
+def test_the_description_gives_the_error_of_one_group():
+    query = dpc.SeriesQuery(1, bound=1, norm=1, groups=list("abcd"), public_groups=True)
+    assert "4 outputs; each has 1.414" in str(dpc.design(query, dpc.Budget(1, 0)))
 
 
 def test_totals_of_groups_and_of_means():

@@ -114,7 +114,11 @@ class LearnedPostfilter(Postfilter):
     @property
     def caveats(self) -> list[str]:
         alone = "that of the sum with noise alone" if self._is_ratio else "with noise alone"
-        return [f"that is {alone}; learning lowers it, and a release's std has the real one"]
+        caveats = [f"that is {alone}; learning lowers it, and a release's std has the real one"]
+        if self._outputs > 1:
+            each = math.sqrt(self.mse / self._outputs)
+            caveats.append(f"it adds the squares of {self._outputs:,} outputs; each has {each:.4g}")
+        return caveats
 
     @property
     def steady_system(self) -> NoReturn:

@@ -42,6 +42,10 @@ def period_totals(
     measured = summed(1.0 - lost)
     values = summed(np.where(lost, released.values, alone.values))
     std = np.hypot(alone.std * np.sqrt(measured), summed(np.where(lost, released.std, 0)))
+    # Far below the noise, the learned steps add up to less error however they are correlated.
+    by_steps = summed(released.std) < std
+    values = np.where(by_steps, summed(released.values), values)
+    std = np.where(by_steps, summed(released.std), std)
     usual = int(np.sort(lengths)[len(lengths) // 2])
     whole = (measured == lengths) & (np.abs(lengths - usual) <= ALIKE * usual)
 
