@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..core.checks import Array
 from .notices import warn
-from .stamps import elapsed, later
+from .stamps import elapsed, later, with_frequency
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +33,7 @@ _ROUNDED_TO = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # Seconds, as cameras and loggers 
 _WHOLE = 1e-9  # A ratio this near to a whole number, relatively, missed it only by rounding.
 # Past both of these, empty steps come from a stray stamp and not from an outage.
 _MOST_EMPTY_STEPS, _MOST_EMPTY_FOR_EACH = 10**6, 100
+_ENOUGH_STAMPS = 8  # To tell their calendar: so many business days include a weekend.
 
 
 class Calendar(NamedTuple):
@@ -70,6 +71,14 @@ class Calendar(NamedTuple):
 
         return _zoned(pd.date_range(_local(stamps)[-1], None, steps + 1, self.rule)[1:], stamps)
 
+    def preceding(self, stamps: Any, steps: int) -> Any:
+        """The `steps` stamps before the first of `stamps`."""
+        if self.unit != "rule":
+            return self.moved(stamps[np.zeros(steps, np.intp)], np.arange(-steps, 0))
+        import pandas as pd
+
+        return _zoned(pd.date_range(None, _local(stamps)[0], steps + 1, self.rule)[:-1], stamps)
+
 
 class Grid(NamedTuple):
     """The stamp of every step, the step of each stamp that was given, and their calendar."""
@@ -82,7 +91,7 @@ class Grid(NamedTuple):
 def grid_of(stamps: Any, dt: float | bool, name: str, gaps: bool = False) -> Grid:
     """Place sorted `stamps` on steps of `dt`. With `gaps`, some steps may have no stamp.
 
-    A lone stamp has no calendar if ``dt=True``.
+    With ``dt=True``, a lone stamp has a calendar only if it has a pandas frequency.
     """
     spans = np.diff(elapsed(stamps))
     if not (spans > 0).all():
@@ -91,7 +100,7 @@ def grid_of(stamps: Any, dt: float | bool, name: str, gaps: bool = False) -> Gri
             "for each time stamp. If the clocks went back there, give the dates their time zone"
         )
     if dt is True and not len(spans):
-        return Grid(stamps, np.zeros(1, np.intp))
+        return Grid(stamps, np.zeros(1, np.intp), _calendar_of_frequency(stamps))
     fits = []
     for calendar, places in _fitting(stamps, spans, dt, gaps):
         if places[-1] < len(stamps):
@@ -116,17 +125,44 @@ def later_times(time: Times, dt: float | bool, steps: int) -> Times:
         import pandas as pd
 
         stamps = pd.Index(time)
-    try:
-        calendar = grid_of(stamps, dt, "time").calendar
-    except ValueError:  # Someone else's response may have any times.
-        calendar = Calendar("seconds", _usual(np.diff(elapsed(stamps))) if dt is True else dt)
-    if calendar is None and stamps.dtype.kind in "Mm":
-        raise ValueError(
-            "one time stamp does not tell when the next is due; release at least two steps, "
-            "or give the query its sampling period as dt"
-        )
-    following = (calendar or Calendar("seconds", 1.0)).following(stamps, steps)
-    return np.asarray(following) if isinstance(time, np.ndarray) else following
+    following = _calendar_of(stamps, dt).following(stamps, steps)
+    if isinstance(time, np.ndarray):
+        return np.asarray(following)
+    return with_frequency(following, getattr(stamps, "freq", None))
+
+
+def earlier_times(stamps: Times, dt: float | bool, steps: int) -> Times:
+    """The `steps` stamps before the first of `stamps`, on the same calendar."""
+    return _calendar_of(stamps, dt).preceding(stamps, steps)
+
+
+def _calendar_of(stamps: Any, dt: float | bool) -> Calendar:
+    """The calendar on which `stamps` go on. Those of a stream may have left out a holiday."""
+    for recent, gaps in (stamps, False), (stamps[-_ENOUGH_STAMPS:], False), (stamps, True):
+        try:
+            calendar = grid_of(recent, dt, "time", gaps).calendar
+        except ValueError:
+            continue
+        if calendar is None and stamps.dtype.kind in "Mm":
+            raise ValueError(
+                "one time stamp does not tell when the next is due; release at least two steps, "
+                "or give the query its sampling period as dt"
+            )
+        return calendar or Calendar("seconds", 1.0)
+    # Someone else's response may have any times.
+    return Calendar("seconds", _usual(np.diff(elapsed(stamps))) if dt is True else dt)
+
+
+def _calendar_of_frequency(stamp: Any) -> Calendar | None:
+    """That of an index with one stamp, if pandas knows its frequency."""
+    if getattr(stamp, "freq", None) is None:
+        return None
+    import pandas as pd
+
+    if stamp.dtype.kind == "m":
+        return Calendar("seconds", stamp.freq.nanos / 1e9)
+    several = pd.date_range(_local(stamp)[0], periods=_ENOUGH_STAMPS, freq=stamp.freq)
+    return grid_of(several, True, "time").calendar
 
 
 def without_zone(time: Times) -> tuple[Array, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.checks import Array
 from .calendars import DAY, TOLERANCE, follows_by_calendar, rounding
-from .stamps import seconds
+from .stamps import seconds, with_frequency
 
 # JSON values; None until the stream has seen a time stamp or a row number. The keys are
 #   time, step: the last stamp, in seconds if it was a date, and the number of its step;
@@ -58,7 +58,8 @@ def follow(
     elif not _follows(position, done, dt, stamps):
         raise ValueError(
             f"data starts at time {stamps[0]}, which is not the stream's next step; {_ONCE}. "
-            "To publish steps that have no rows, name them in timepts="
+            "Pass the steps of an outage with stream.skip, and name in timepts= those at which "
+            "there really were no rows"
         )
     if stamps is not None:
         if stamps.dtype.kind == "M":
@@ -108,10 +109,7 @@ def on_its_calendar(position: Position, dt: float | bool, stamps: Any) -> Any:
     known = position if isinstance(position, dict) else {}
     if not known.get("skips_weekends") or known.get("weekends") or stamps.dtype.kind != "M":
         return stamps
-    try:
-        return type(stamps)(stamps, freq=stamps.freq if stamps.freqstr == "C" else "B")
-    except ValueError:
-        return stamps
+    return with_frequency(stamps, stamps.freq if stamps.freqstr == "C" else "B")
 
 
 def require_cover(
@@ -187,5 +185,9 @@ def _follows(position: dict[str, Any], done: int, dt: float | bool, stamps: Any)
         return False
     if dt is True or abs(span - steps * dt) <= slack:
         return True
+    if type(getattr(stamps, "freq", None)).__name__ == "CustomBusinessDay":  # It knows holidays.
+        before = stamps[0] - steps * stamps.freq
+        if dt == DAY and abs(before.timestamp() - last) <= slack:
+            return True
     weekends = bool(position.get("weekends"))
     return stamps.dtype.kind == "M" and follows_by_calendar(last, stamps[0], steps, dt, weekends)

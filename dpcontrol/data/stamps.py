@@ -3,6 +3,7 @@
 That is a NumPy array of numbers, or a pandas index of dates or durations.
 """
 
+import contextlib
 import datetime
 import numbers
 from collections.abc import Sequence
@@ -43,6 +44,29 @@ def later(stamps: Any, offsets: Array) -> Any:
         if unit == "ns" or (np.abs(ticks - ticks.round()) <= 1e-14 * np.abs(ticks)).all():
             break
     return stamps + ticks.round().astype(f"m8[{unit}]")
+
+
+def with_frequency(stamps: Any, frequency: Any) -> Any:
+    """`stamps` marked with a pandas `frequency`, if there is one and they keep to it."""
+    if frequency is not None:
+        with contextlib.suppress(ValueError):
+            return type(stamps)(stamps, freq=frequency)
+    return stamps
+
+
+def in_a_row(parts: Sequence[Any]) -> Any:
+    """Runs of stamps as one, in the time zone of the last."""
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    if parts[0].dtype.kind == "M":
+        zone = parts[-1].tz
+        parts = [each if each.tz == zone else _in_zone(each, zone) for each in parts]
+    return parts[0].append(list(parts[1:]))
+
+
+def _in_zone(dates: Any, zone: Any) -> Any:
+    """Dates without a zone count as UTC."""
+    return (dates.tz_localize("UTC") if dates.tz is None else dates).tz_convert(zone)
 
 
 def sort_of(stamps: Any) -> str:
@@ -94,7 +118,8 @@ def in_numpy_types(index: Any) -> Any:
         values = in_numpy_types(index.categories)
         if values.dtype.kind in "iub" and index.hasnans:
             values = values.astype(float)
-        return values.take(index.codes, fill_value=np.nan if index.hasnans else None)
+        filling = {"allow_fill": True, "fill_value": np.nan} if index.hasnans else {}
+        return values.take(index.codes, **filling)
     if isinstance(index, pd.PeriodIndex):
         try:
             return index.to_timestamp()

@@ -154,6 +154,9 @@ def read_timepts(timepts: Any, dt: float | bool, position: Any = None) -> Bins:
     known = position if isinstance(position, dict) else {}
     if np.ndim(timepts) != 1 or not len(timepts):
         raise ValueError("timepts must be a list of the times of the steps, with at least one")
+    if len(timepts) == 1 and type(timepts).__name__ == "PeriodIndex":
+        # pandas keeps the frequency only if it converts three periods or more.
+        timepts = timepts.append([timepts + 1, timepts + 2]).to_timestamp()[:1]
     stamps = as_stamps(timepts, "timepts")
     if not (stamps[1:] > stamps[:-1]).all():
         raise ValueError("timepts must increase; sort it, and keep each time once")
@@ -163,7 +166,10 @@ def read_timepts(timepts: Any, dt: float | bool, position: Any = None) -> Bins:
         spacing = "" if dt is True else f" by the query's dt={dt:g} (in seconds, for dates)"
         raise ValueError(f"timepts must be evenly spaced{spacing}") from None
     if calendar is None and not isinstance(stamps, np.ndarray):
-        raise ValueError("timepts needs two times to tell the length of a step, as dt=True")
+        raise ValueError(
+            "timepts needs two times to tell the length of a step, as dt=True; or give one time "
+            "with its frequency, as in pandas.date_range(start, periods=1, freq='MS')"
+        )
     goes_on = len(stamps) == 1 and known.get("end") == seconds(stamps[:1])[0]
     if goes_on and calendar is not None and calendar.unit == "months":
         # Alone, 28 February looks like the end of a month. It starts a step if the last one

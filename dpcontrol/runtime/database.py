@@ -145,6 +145,8 @@ class Database:
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except UnicodeDecodeError:  # SQLite's message quotes the bytes that it could not read.
+            raise self.damaged("its list of tables cannot be read") from None
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
             if code in _DAMAGE or isinstance(error, sqlite3.IntegrityError):

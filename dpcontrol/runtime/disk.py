@@ -38,6 +38,9 @@ def put(
                 flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
                 _fill(os.open(temporary, flags, mode), content, lambda _: None)
             os.replace(temporary, target)
+        except OSError as error:  # That of a full disk names no file.
+            cause = error.strerror or error
+            raise OSError(error.errno, f"cannot write {path}: {cause}; it is as it was") from error
         finally:
             temporary.unlink(missing_ok=True)
         _sync_folder(folder, target)

@@ -5,6 +5,7 @@ answers for the steps that have been published from their records, and releases 
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -14,17 +15,16 @@ import numpy as np
 from ..core.checks import Array
 from ..core.evidence import Evidence
 from ..core.later_steps import LaterSteps
-from ..data.calendars import Times, later_times, local_seconds
+from ..data.calendars import Times, earlier_times, later_times, local_seconds
 from ..data.position import require_same_clock
 from ..data.reader import Call
-from ..data.stamps import seconds
+from ..data.stamps import in_a_row, seconds
 from ..data.timepts import Bins
 from ..estimation.findings import Findings
 from ..estimation.postfilter import Estimate, Postfilter
 from . import files
 from .checkpoints import restore, state_fields
 from .journal import Journal
-from .pipeline import Pipeline
 from .records import Published, together
 from .results import Outcome
 from .runner import Measure, Runner, begun_already
@@ -104,7 +104,7 @@ class JournaledRunner(Runner):
             raise ValueError(f"{self.journal.path} has published nothing yet")
         if pending is not None:
             after = self.pipeline.postfilter.run(after, pending)[1]
-        (estimate, evidence), stamps = together(parts), _stamps_of(parts, self.pipeline)
+        (estimate, evidence), stamps = together(parts), _stamps_of(parts, self.pipeline.dt)
         evidence = evidence._replace(clock=local_seconds(stamps))
         return Outcome(estimate, evidence, before, after), stamps
 
@@ -263,26 +263,21 @@ def _first_state(journal: Journal, postfilter: Postfilter) -> Any:
     return postfilter.resumed(origin["postfilter"], origin["steps"])[1]
 
 
-def _stamps_of(parts: list[Published], pipeline: Pipeline) -> "Times | None":
-    """The stamps of consecutive parts. Steps that were given none follow on from those before."""
-    if parts[0].stamps is None:
+def _stamps_of(parts: list[Published], dt: float | bool) -> "Times | None":
+    """The stamps of consecutive parts. Steps that were given none keep to the others' calendar."""
+    runs: list[Any] = []  # Each holds stamps, or is a number of steps that have none.
+    for lacks_stamps, group in itertools.groupby(parts, lambda part: part.stamps is None):
+        run = list(group)
+        steps = sum(part.evidence.steps for part in run)
+        runs.append(steps if lacks_stamps else in_a_row([part.stamps for part in run]))
+    if isinstance(runs[0], int) and len(runs) == 1:
         return None
-    stamps: list[Any] = []
-    lacking = 0
-    for part in [*parts, None]:
-        if part is not None and part.stamps is None:
-            lacking += part.evidence.steps
-            continue
-        if lacking:
-            stamps.append(later_times(_in_a_row(stamps[-50:]), pipeline.dt, lacking))
-        stamps += [] if part is None else [part.stamps]
-        lacking = 0
-    return _in_a_row(stamps)
-
-
-def _in_a_row(stamps: list[Any]) -> Times:
-    if isinstance(stamps[0], np.ndarray):
-        return np.concatenate(stamps)
-    if (zone := getattr(stamps[-1], "tz", None)) is not None:
-        stamps = [each.tz_convert(zone) if each.tz else each.tz_localize(zone) for each in stamps]
-    return stamps[0].append(stamps[1:])
+    try:
+        if isinstance(runs[0], int):
+            runs[0] = earlier_times(runs[1], dt, runs[0])
+        for place, run in enumerate(runs):
+            if isinstance(run, int):
+                runs[place] = later_times(in_a_row(runs[max(place - 50, 0) : place]), dt, run)
+    except ValueError:  # One stamp may not tell the calendar.
+        return None
+    return in_a_row(runs)

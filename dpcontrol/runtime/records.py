@@ -10,6 +10,7 @@ from ..core.checks import Array
 from ..core.evidence import Evidence, joined
 from ..core.serial import decode, encode
 from ..data.calendars import Times
+from ..data.stamps import with_frequency
 from ..estimation.postfilter import Estimate
 from .journal import Record
 
@@ -67,6 +68,8 @@ def saved_stamps(stamps: "Times | None") -> Any:
         if known is None and hasattr(zone, "_filename"):
             known = f"dateutil/{zone._filename.rpartition('zoneinfo/')[2]}"
         saved["zone"] = known or stamps[0].utcoffset().total_seconds()
+    if stamps.freq is not None:
+        saved["frequency"] = stamps.freqstr
     return saved | {"name": name}
 
 
@@ -76,8 +79,8 @@ def stamps_from(saved: Any) -> "Times | None":
     import pandas as pd
 
     stamps = pd.Index(decode(Array, saved["ticks"]).view(saved["type"]), name=saved["name"])
-    if (zone := saved.get("zone")) is None:
-        return stamps
-    if not isinstance(zone, str):
-        zone = datetime.timezone(datetime.timedelta(seconds=zone))
-    return stamps.tz_localize("UTC").tz_convert(zone)
+    if (zone := saved.get("zone")) is not None:
+        if not isinstance(zone, str):
+            zone = datetime.timezone(datetime.timedelta(seconds=zone))
+        stamps = stamps.tz_localize("UTC").tz_convert(zone)
+    return with_frequency(stamps, saved.get("frequency"))

@@ -12,6 +12,7 @@ from ..core.gate import GateState
 from ..core.noise.bits import RandomBits
 from ..data.calendars import Times, local_seconds
 from ..data.reader import Position
+from ..data.stamps import in_a_row
 from ..estimation.postfilter import Estimate
 from .pipeline import Pipeline, StreamState
 from .results import Outcome, Stamped
@@ -66,10 +67,25 @@ class Runner:
         else:
             self.state = StreamState(gate, before, position, evidence)
         if call.stamps is not None:
-            self.stamped = Stamped(call.stamps[-_STAMPS_KEPT:].copy(), gate.steps)
+            self.stamped = Stamped(self._latest(call.stamps, evidence.first), gate.steps)
         outcome = Outcome(estimate, evidence, before, after, call.single)
         self._keep(estimate, evidence, call.stamps)
         return outcome
+
+    def _latest(self, stamps: Any, first: int) -> Times:
+        """The latest stamps, once `stamps` follow from step `first` on.
+
+        A job that publishes one step a night shows its calendar only over several calls, unless
+        pandas knows the frequency.
+        """
+        earlier = self.stamped
+        if (
+            getattr(stamps, "freq", None) is None
+            and earlier is not None
+            and (earlier.end, earlier.stamps.dtype.kind) == (first, stamps.dtype.kind)
+        ):
+            stamps = in_a_row([earlier.stamps, stamps])
+        return stamps[-_STAMPS_KEPT:].copy()
 
     def complete(self, inputs: Array) -> None:
         """Give the step that is pending its known inputs."""

@@ -1,6 +1,7 @@
 """Releasing a signal as it arrives."""
 
 import contextlib
+import numbers
 import os
 import sys
 import warnings
@@ -240,6 +241,13 @@ class Stream:
             The known public inputs at those steps, as (inputs, steps).
         """
         pipeline, is_number = self._pipeline, not np.ndim(steps)
+        if is_number and not isinstance(steps, numbers.Real | np.ndarray):
+            raise TypeError(
+                "steps must be a number of steps, or a list of their times as in timepts; got "
+                f"{type(steps).__name__}"
+            )
+        if not is_number and not np.size(steps):
+            return
         if not is_number:
             bins = read_timepts(steps, pipeline.dt, self._state.position)
             count, stamps = len(bins.stamps), bins.stamps

@@ -156,4 +156,5 @@ def test_later_numbers_and_durations():
         "2024-03"
     )
     with pytest.raises(ValueError, match="one time stamp"):
-        later_times(HOURS[:1], True, 1)
+        later_times(pd.DatetimeIndex([HOURS[0]]), True, 1)
+    assert list(later_times(HOURS[:1], True, 1)) == [HOURS[1]]  # It has a frequency.
