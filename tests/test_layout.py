@@ -33,7 +33,7 @@ def test_the_core_imports_no_solver():
 
 def test_heavy_packages_load_only_when_needed():
     heavy = {"dask", "mosek", "numba", "pandas", "picos", "sympy"}
-    program = f"import sys, dpcontrol; print(sorted({heavy} & set(sys.modules)))"
+    program = f"import sys; from dpcontrol import *; print(sorted({heavy} & set(sys.modules)))"
     result = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, cwd=PACKAGE.parent
     )
