@@ -71,9 +71,10 @@ class Response(ct.TimeResponseData):
 
     @property
     def covariance(self) -> Array | None:
-        """The covariance of the outputs' errors, (outputs, outputs, time); None after `smooth`.
+        """The covariance of the outputs' errors, (outputs, outputs, time).
 
-        Its diagonal is ``std**2``. It is computed when it is first asked for.
+        Its diagonal is ``std**2``. It is computed when it is first asked for, and is None if there
+        is no `channel`.
         """
         return self._findings and self._findings.covariance
 

@@ -3,13 +3,14 @@
 import contextlib
 import pickle
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..core.checks import Array
 from ..core.evidence import Evidence
 from .postfilter import Postfilter
+from .reporting import with_variances
 
 
 class Findings:
@@ -38,6 +39,9 @@ class Findings:
     def covariance(self) -> Array:
         if self._std.shape[:-1] == (1,):
             return np.broadcast_to(self._std, (1, 1, self.evidence.steps)) ** 2
+        return self._of_several_outputs()
+
+    def _of_several_outputs(self) -> Array:
         return self._own_postfilter().covariance(self.before, self.evidence)
 
     def _own_postfilter(self) -> Postfilter:
@@ -58,3 +62,12 @@ class Findings:
                     getattr(self, name)
             return vars(self) | {"postfilter": None}
         return vars(self)
+
+
+class SmoothedFindings(Findings):
+    """The same, where the estimates are smoothed."""
+
+    def _of_several_outputs(self) -> Array:
+        found = self._own_postfilter().smooth(self.before, self.evidence, jointly=True)
+        covariance = cast(Array, found.covariance)
+        return with_variances((covariance + covariance.swapaxes(0, 1)) / 2, found.std**2)

@@ -15,7 +15,7 @@ from ..linear.kalman import steady_kalman
 from ..linear.models import Model, Plant, stacked, visible_part, with_measurement_noise
 from ..linear.modes import Prior
 from .error_groups import ErrorGroup
-from .postfilter import Estimate
+from .postfilter import Smoothed
 from .recursion import Belief, Stretch, dynamics_of, smooth_stretches
 
 # Outputs that come from fewer channels determine each other. If they were taken as exact, their
@@ -29,7 +29,8 @@ def smooth_values(
     inputs: Array,
     early: Iterable[list[Matrices]] = (),
     others: Sequence[Matrices] = (),
-) -> Estimate:
+    jointly: bool = False,
+) -> Smoothed:
     """Estimate ``L x`` at each step of `inputs`, which may go on past the end of `released`.
 
     `early` has the groups' error systems at each step, for as long as the filter varies with time.
@@ -65,8 +66,7 @@ def smooth_values(
         yield Stretch(dynamics_of(joint, rows, width), signals[:, step:seen])
         yield Stretch(dynamics_of(joint, rows[:0], width), signals[:, seen:])
 
-    values, variance = smooth_stretches(stretches(), start)
-    return Estimate(values, np.sqrt(variance))
+    return smooth_stretches(stretches(), start, jointly)
 
 
 def _joint_plant(wanted: Plant, errors: list[Matrices]) -> Plant:

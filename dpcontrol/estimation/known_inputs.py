@@ -10,7 +10,7 @@ import numpy as np
 from ..core.checks import Array
 from ..core.evidence import Evidence
 from ..core.systems import Matrices
-from .postfilter import Estimate, Postfilter
+from .postfilter import Estimate, Postfilter, Smoothed
 
 
 class InputAdapter(Postfilter):
@@ -33,8 +33,8 @@ class InputAdapter(Postfilter):
     def forecast(self, state: Any, future: Evidence) -> Estimate:
         return self._call("forecast", state, future)
 
-    def smooth(self, state: Any, evidence: Evidence) -> Estimate:
-        return self._call("smooth", state, evidence)
+    def smooth(self, state: Any, evidence: Evidence, jointly: bool = False) -> Smoothed:
+        return self._call("smooth", state, evidence, jointly)
 
     def innovations(self, state: Any, evidence: Evidence) -> Array:
         return self._call("innovations", state, evidence)

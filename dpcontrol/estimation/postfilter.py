@@ -22,6 +22,17 @@ class Estimate(NamedTuple):
     alarm: str = ""
 
 
+class Smoothed(NamedTuple):
+    """(outputs, time) values from all steps of a block, and their standard errors.
+
+    `covariance` is (outputs, outputs, time), if it was asked for. Only its correlations count.
+    """
+
+    values: Array
+    std: Array
+    covariance: Array | None = None
+
+
 class Postfilter(ABC):
     """From the noisy channel to estimates. It never sees a reading, so it needs no proof.
 
@@ -58,8 +69,11 @@ class Postfilter(ABC):
         """Predictions from `state`, for a `future` in which every step is `lost`."""
         return self.run(state, future)[0]
 
-    def smooth(self, state: Any, evidence: Evidence) -> Estimate:
-        """Estimates of a block from all its steps, given the `state` before it."""
+    def smooth(self, state: Any, evidence: Evidence, jointly: bool = False) -> Smoothed:
+        """Estimates of a block from all its steps, given the `state` before it.
+
+        `jointly` asks for the covariance too, which takes longer.
+        """
         raise ValueError("smoothing needs a SeriesQuery, or a model and a mechanism that tracks it")
 
     def innovations(self, state: Any, evidence: Evidence) -> Array:

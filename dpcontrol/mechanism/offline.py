@@ -8,12 +8,12 @@ import numpy as np
 from ..core.checks import finite_array
 from ..data.inputs import read_inputs
 from ..data.responses import Response
-from ..estimation.findings import Findings
+from ..estimation.findings import Findings, SmoothedFindings
 from ..estimation.fixed import FixedPostfilter
 from ..estimation.kalman import KalmanPostfilter
 from ..estimation.known_inputs import innermost, without_adapters
 from ..estimation.learned import LearnedPostfilter
-from ..estimation.postfilter import Estimate
+from ..estimation.postfilter import Estimate, Smoothed
 from ..progress import Progress
 from ..runtime.pipeline import Pipeline
 from ..runtime.results import Stamped, forecast_of, future_of, with_bands
@@ -26,11 +26,16 @@ def smoothed(pipeline: Pipeline, released: Any, inputs: Any) -> Response:
             values = _values_in(released, pipeline)
             known = read_inputs(inputs, pipeline.input_labels, values.shape[1])
             linear, known = without_adapters(postfilter, known)
-            found = linear.smooth_values(values, known)
+            found, findings = linear.smooth_values(values, known), None
         else:
-            findings = findings_of(released, pipeline)
-            found = (findings.postfilter or postfilter).smooth(findings.before, findings.evidence)
-    return with_bands(pipeline, _times_of(released, pipeline, found), found, "smoothed")
+            own = findings_of(released, pipeline)
+            postfilter = own.postfilter or postfilter
+            found = postfilter.smooth(own.before, own.evidence)
+            findings = SmoothedFindings(postfilter, own.evidence, found.std, own.before, own.after)
+    time = _times_of(released, pipeline, found)
+    result = with_bands(pipeline, time, Estimate(found.values, found.std), "smoothed")
+    result._findings = findings
+    return result
 
 
 def forecast(pipeline: Pipeline, released: Any, steps: Any, inputs: Any) -> Response:
@@ -91,7 +96,7 @@ def _values_in(released: Any, pipeline: Pipeline) -> Any:
     return values
 
 
-def _times_of(released: Any, pipeline: Pipeline, found: Estimate) -> Any:
+def _times_of(released: Any, pipeline: Pipeline, found: Smoothed) -> Any:
     if isinstance(released, ct.TimeResponseData):
         return released._stamps if isinstance(released, Response) else released.t
     return pipeline.times(0, found.values.shape[1])

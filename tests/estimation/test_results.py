@@ -93,6 +93,38 @@ def test_smoothing_has_true_bands(case):
     assert np.std(smoothed.y - truth) < np.std(released.y - truth)
 
 
+def test_the_covariance_of_a_smoothed_release_is_that_of_its_errors(case):
+    mechanism, _, truth, released = case
+    smoothed = pickle.loads(pickle.dumps(mechanism.smooth(released)))
+    np.testing.assert_allclose(np.einsum("iit->it", smoothed.covariance), smoothed.std**2)
+    errors, covariance = (smoothed.y - truth).T, smoothed.covariance.T
+    white = np.linalg.solve(np.linalg.cholesky(covariance), errors[..., None])[..., 0]
+    np.testing.assert_allclose(white.T @ white / len(white), np.eye(2), atol=0.3)
+    np.testing.assert_array_equal(smoothed.channel, released.channel)
+
+
+@pytest.mark.parametrize("kind", ["kalman", "fixed", "turnover", "adaptive", "nonlinear"])
+def test_a_smoothed_covariance_gives_the_variance_of_a_sum_of_outputs(kind, budget):
+    sys = ct.ss([[1, 1], [0, 0.8]], np.eye(2), [[1, 0]], 0, dt=1)
+    L, options = np.array([[1.0, 0], [0, 1], [1, 1]]), {"bound": 1, "RN": 1}
+    options |= {"initial_state": [0, 0], "initial_covariance": 9}
+    options |= {"turnover": VARYING, "adaptive": {"adapt": True}}.get(kind, {})
+    query = (dpc.NonlinearStateQuery if kind == "nonlinear" else dpc.StateQuery)(sys, L, **options)
+    mechanism = (dpc.output_perturbation if kind == "fixed" else dpc.two_stage)(query, budget)
+    readings = np.random.default_rng(0).normal(size=(1, 200))
+    smoothed = mechanism.smooth(mechanism.release(readings, rng=0))
+    of_sum = smoothed.covariance[:2, :2].sum(axis=(0, 1))
+    np.testing.assert_allclose(of_sum, smoothed.std[2] ** 2, rtol=1e-6)
+
+
+def test_smoothed_groups_have_a_covariance(budget):
+    query = dpc.SeriesQuery(True, clip=(0, 1), window=1, groups=["a", "b"])
+    mechanism, readings = dpc.design(query, budget), np.ones((4, 60))
+    smoothed = mechanism.smooth(mechanism.release(readings, group=list("aabb"), rng=0))
+    np.testing.assert_allclose(np.einsum("iit->it", smoothed.covariance), smoothed.std**2)
+    assert np.linalg.eigvalsh(smoothed.covariance.T).min() > -1e-9
+
+
 def test_innovations_of_one_row_are_the_textbook_ones(budget):
     query = dpc.StateQuery(ct.ss(0.9, [[1, 0]], 1, [[0, 2]], 1), 1, bound=1, initial_covariance=3)
     mechanism = dpc.Mechanism(query, budget, 1, "kalman")

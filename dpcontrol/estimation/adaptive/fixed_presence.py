@@ -14,7 +14,7 @@ from ...linear.models import Plant, with_process_scaled
 from ..innovation_test import fresh_record, record_from
 from ..kalman import KalmanPostfilter, KalmanState
 from ..mixture import side_by_side
-from ..postfilter import Estimate
+from ..postfilter import Smoothed
 from ..recursion import Report
 from .postfilter import SCALES, AdaptivePostfilter, Scores
 
@@ -73,8 +73,10 @@ class AdaptiveKalman(AdaptivePostfilter):
 
     def _smoother(
         self, state: AdaptiveKalmanState, evidence: Evidence
-    ) -> Callable[[int, int], Estimate]:
-        return lambda scale, _: self._filters[scale].smooth(state.filters[scale], evidence)
+    ) -> Callable[[int, int, bool], Smoothed]:
+        return lambda scale, _, jointly: self._filters[scale].smooth(
+            state.filters[scale], evidence, jointly
+        )
 
     def saved(self, state: AdaptiveKalmanState) -> dict[str, Any]:
         filters = [each.saved(own) for each, own in zip(self._filters, state.filters, strict=True)]

@@ -17,7 +17,7 @@ from ...core.checks import Array
 from ...core.evidence import Evidence
 from ...core.systems import Matrices
 from ..mixture import likeliest, log_total, total, weights_of
-from ..postfilter import Estimate, Postfilter
+from ..postfilter import Postfilter, Smoothed
 from ..recursion import Report
 from ..reporting import ReportingPostfilter, alike_spans, is_lost
 
@@ -71,7 +71,7 @@ class AdaptivePostfilter(ReportingPostfilter):
         after them but for its `scores`. The steps are all lost, or all measured."""
 
     @abstractmethod
-    def _smoother(self, state: Any, evidence: Evidence) -> Callable[[int, int], Estimate]:
+    def _smoother(self, state: Any, evidence: Evidence) -> Callable[[int, int, bool], Smoothed]:
         """A function that smooths the block by the filter of a scale and a variant."""
 
     @property
@@ -153,7 +153,7 @@ class AdaptivePostfilter(ReportingPostfilter):
         errors = np.sqrt(variances + (values - mean) ** 2).swapaxes(0, 1)
         return mean, total(weights_of(log_total(scores)) * total(weights_of(scores) * errors) ** 2)
 
-    def smooth(self, state: Any, evidence: Evidence) -> Estimate:
+    def smooth(self, state: Any, evidence: Evidence, jointly: bool = False) -> Smoothed:
         """Each scale's smoother is weighed by the evidence on both sides of each step."""
         pieces = [
             (_likelihoods(reports).copy(), recent, trust[-1])
@@ -169,12 +169,15 @@ class AdaptivePostfilter(ReportingPostfilter):
             for each in (_FOR_VALUES, _FOR_BANDS)
         ]
         used = np.flatnonzero(np.max([weights_of(each) for each in scores], (0, 2)) > _NEGLIGIBLE)
-        values, std = np.stack(
-            [smoother(scale, variants[scale])[:2] for scale in used.tolist()], axis=1
-        )
+        found = [smoother(scale, variants[scale], jointly) for scale in used.tolist()]
+        values, std = np.stack([each[:2] for each in found], axis=1)
         for_values, for_bands = (weights_of(each[used])[:, None] for each in scores)
-        mean = total(for_values * values)
-        return Estimate(mean, np.sqrt(total(for_bands * (std**2 + (values - mean) ** 2))))
+        mean, covariance = total(for_values * values), None
+        apart = values - mean
+        if jointly:
+            own = np.array([each.covariance for each in found])
+            covariance = total(for_bands[:, None] * (own + apart[:, None] * apart[:, :, None]))
+        return Smoothed(mean, np.sqrt(total(for_bands * (std**2 + apart**2))), covariance)
 
 
 def _likelihoods(reports: Report) -> Array:

@@ -15,7 +15,7 @@ from ...core.presence.places import PLACES
 from ...core.serial import decode, encode
 from ..coordinates import Coordinates
 from ..innovation_test import fresh_record, record_from
-from ..postfilter import Estimate
+from ..postfilter import Estimate, Smoothed
 from ..recursion import Belief, Report
 from ..turnover import Cohort, TurnoverPostfilter
 from ..turnover.sums import Variances
@@ -90,16 +90,16 @@ class AdaptiveTurnover(AdaptivePostfilter):
 
     def _smoother(
         self, state: AdaptiveTurnoverState, evidence: Evidence
-    ) -> Callable[[int, int], Estimate]:
+    ) -> Callable[[int, int, bool], Smoothed]:
         pieces = list(self.as_given.pieces(state.sizes, evidence))
 
-        def smoothed(scale: int, variant: int) -> Estimate:
+        def smoothed(scale: int, variant: int, jointly: bool) -> Smoothed:
             index = scale * len(self.doubts) + variant
             variances, belief = Variances(*self._variances[index]), state.beliefs.of(index)
             spreads = [
                 np.tensordot(variances, each, 1) for each in zip(*state.spreads, strict=True)
             ]
-            return self.as_given.smooth_under(variances, belief, spreads, pieces)
+            return self.as_given.smooth_under(variances, belief, spreads, pieces, jointly)
 
         return smoothed
 

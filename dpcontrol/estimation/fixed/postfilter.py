@@ -24,7 +24,7 @@ from ..coordinates import Coordinates, state_of_version_2
 from ..error_groups import growth_of
 from ..from_values import smooth_values
 from ..growth import ErrorGrowth, Growth
-from ..postfilter import Estimate, Postfilter
+from ..postfilter import Estimate, Postfilter, Smoothed
 from ..recursion.belief import with_unknowns
 from ..reporting import alike_spans, is_lost
 from ..settling import steps_to_follow, steps_to_forget
@@ -231,13 +231,16 @@ class FixedPostfilter(Postfilter):
         companion, own = self._require_companion(state, "forecasting from a stream")
         return companion.run(own, future)[0]
 
-    def smooth(self, state: FixedState, evidence: Evidence) -> Estimate:
+    def smooth(self, state: FixedState, evidence: Evidence, jointly: bool = False) -> Smoothed:
         self._require_model()
         if self.has_only_values(state, evidence):
-            return self.smooth_values(self.run(state, evidence)[0].values, evidence.inputs)
-        kalman = self._require_companion(state, "smoothing a later block or an outage")[0].kalman
-        values, std = self._by_companion(state, evidence, lambda *block: kalman.smooth(*block)[:2])
-        return Estimate(values, std)
+            return self.smooth_values(self.run(state, evidence)[0].values, evidence.inputs, jointly)
+        companion, own = self._require_companion(state, "smoothing a later block or an outage")
+        blocks = [
+            companion.kalman.smooth(*each, jointly) for each in companion.blocks(own, evidence)
+        ]
+        parts = list(zip(*blocks, strict=True))[: 3 if jointly else 2]
+        return Smoothed(*(np.concatenate(each, axis=-1) for each in parts))
 
     def has_only_values(self, state: FixedState, evidence: Evidence) -> bool:
         """Whether no companion runs, but the block's values will do in its place."""
@@ -249,10 +252,10 @@ class FixedPostfilter(Postfilter):
         values, std, _ = self.smooth_values(released, np.hstack([evidence.inputs, future.inputs]))
         return Estimate(values[:, evidence.steps :], std[:, evidence.steps :])
 
-    def smooth_values(self, released: Array, inputs: Array) -> Estimate:
+    def smooth_values(self, released: Array, inputs: Array, jointly: bool = False) -> Smoothed:
         """Smooth a release from its first step, given only its values. `inputs` may go further."""
         self._require_model()
-        return smooth_values(self._groups, released, inputs, others=[self._noise])
+        return smooth_values(self._groups, released, inputs, others=[self._noise], jointly=jointly)
 
     def _by_companion(
         self, state: FixedState, evidence: Evidence, find: Callable[..., Any]

@@ -19,7 +19,7 @@ from ..error_groups import growth_of
 from ..from_values import smooth_values
 from ..growth import ErrorGrowth, Growth
 from ..innovation_test import alarm_between, fresh_record, record_from
-from ..postfilter import Estimate
+from ..postfilter import Estimate, Smoothed
 from ..recursion import (
     Belief,
     Dynamics,
@@ -245,7 +245,7 @@ class KalmanPostfilter(ReportingPostfilter):
         weights = evidence.weights_at(step)
         return [part.dynamics_with(weights, is_lost(evidence, step)) for part in self.subfilters]
 
-    def smooth(self, state: KalmanState, evidence: Evidence) -> Estimate:
+    def smooth(self, state: KalmanState, evidence: Evidence, jointly: bool = False) -> Smoothed:
         signals = evidence.signals
         stretches = [
             [
@@ -254,11 +254,14 @@ class KalmanPostfilter(ReportingPostfilter):
             ]
             for start, stop in alike_spans(evidence.steps, evidence.gaps, evidence.lost)
         ]
-        each = map(smooth_stretches, zip(*stretches, strict=True), self.beliefs(state))
-        values, variance = np.sum(list(each), axis=0)
-        return Estimate(values, np.sqrt(variance))
+        pairs = zip(zip(*stretches, strict=True), self.beliefs(state), strict=True)
+        values, std, covariances = zip(
+            *(smooth_stretches(*pair, jointly) for pair in pairs), strict=True
+        )
+        covariance = np.sum(covariances, axis=0) if jointly else None
+        return Smoothed(np.sum(values, axis=0), np.linalg.norm(std, axis=0), covariance)
 
-    def smooth_values(self, released: Array, inputs: Array) -> Estimate:
+    def smooth_values(self, released: Array, inputs: Array) -> Smoothed:
         """Smooth a release without gaps, from its first step, given only its values."""
         early = ([error for _, error in pairs] for pairs in self._early_filters())
         return smooth_values(self.subfilters, released, inputs, early)

@@ -11,7 +11,7 @@ from ...core.evidence import Evidence
 from ...core.serial import decode
 from ...core.systems import Matrices
 from ...progress import Progress
-from ..postfilter import Estimate, Postfilter
+from ..postfilter import Estimate, Postfilter, Smoothed
 from . import means
 from .identification import identified
 from .observations import Denoised, Observations
@@ -145,12 +145,15 @@ class LearnedPostfilter(Postfilter):
                 values[:, start : start + size], std[:, start : start + size] = found[:2]
         return Estimate(values, std), state
 
-    def smooth(self, state: LearnedState | None, evidence: Evidence) -> Estimate:
+    def smooth(
+        self, state: LearnedState | None, evidence: Evidence, jointly: bool = False
+    ) -> Smoothed:
         """Estimates of a block from all its steps, and from what `state` learned before it."""
         if not evidence.steps:
-            return Estimate(*np.empty((2, self._outputs, 0)))
+            values, std = np.empty((2, self._outputs, 0))
+            return Smoothed(values, std, self.covariance(state, evidence))
         found = self._pass(self._before(state, evidence), evidence, smooth=True)[0]
-        return Estimate(found.values, found.std)
+        return Smoothed(found.values, found.std, self._covariance_of(found) if jointly else None)
 
     def innovations(self, state: LearnedState | None, evidence: Evidence) -> Array:
         if not evidence.steps:
@@ -162,15 +165,17 @@ class LearnedPostfilter(Postfilter):
         return innovations
 
     def covariance(self, state: LearnedState | None, evidence: Evidence) -> Array:
-        """The groups' errors are taken to be equally correlated, so that their sum's is right."""
         if not evidence.steps:
             return np.empty((self._outputs, self._outputs, 0))
-        if self._outputs**2 * evidence.steps > MOST_ENTRIES:
+        return self._covariance_of(self._pass(self._before(state, evidence), evidence)[0])
+
+    def _covariance_of(self, found: _Pass) -> Array:
+        """The groups' errors are taken to be equally correlated, so that their sum's is right."""
+        if self._outputs**2 * (steps := found.std.shape[1]) > MOST_ENTRIES:
             raise ValueError(
-                f"the covariance of {self._outputs:,} groups at {evidence.steps:,} steps has "
+                f"the covariance of {self._outputs:,} groups at {steps:,} steps has "
                 f"over {MOST_ENTRIES:,} entries; use std, or ask a stream after a shorter block"
             )
-        found = self._pass(self._before(state, evidence), evidence)[0]
         std, diagonal = found.std, np.arange(self._outputs)
         known = np.where(np.isfinite(std), std, 0)
         covariance = found.panels[-1][1].correlation() * known[:, None] * known

@@ -287,7 +287,7 @@ def _unmeasure(row: Array, gain: Array, weight: float, N: Array, work: Array) ->
 @kernel(
     *[floats(3, True)] * 3,
     *(types.boolean, floats(3, True), floats(2, True), floats(3, True), floats(3, True)),
-    *(floats(2), floats(2), floats(3), floats(2)),
+    *(floats(2), floats(2), floats(3), floats(2), floats(3)),
 )
 def run_backwards(
     A: Array,
@@ -302,9 +302,10 @@ def run_backwards(
     N: Array,
     estimates: Array,
     errors: Array,
+    covariances: Array,
 ) -> None:
     """Correct the `estimates` of a `History` by later surprises, and give their (time, outputs)
-    variances in `errors`.
+    variances in `errors`. `covariances` is (time, outputs, outputs), or empty if not wanted.
 
     r and N are those of Durbin and Koopman: a state with the mean m and the covariance P from the
     steps so far has ``m + P r`` and ``P - P N P`` from all steps. They are updated in place.
@@ -335,11 +336,18 @@ def run_backwards(
                     estimates[step, output, index] += _shown(shared, r[index], False)
                 if not full:
                     errors[step, output] = errors[step + 1, output]
+                    for other in range(covariances.shape[2]):
+                        covariances[step, output, other] = covariances[step + 1, output, other]
                     continue
                 error = _shown(shared, L[wanted, output], False)
                 for state in range(states):
-                    error -= shared[state] * _shown(N[state], shared, False)
+                    work[0, state] = _shown(N[state], shared, False)
+                    error -= shared[state] * work[0, state]
                 errors[step, output] = max(error, 0.0)
+                for other in range(covariances.shape[2]):
+                    filtered = _shown(shared, L[wanted, other], False)
+                    gained = _shown(cross[slot, other], work[0], False)
+                    covariances[step, output, other] = filtered - gained
             for row in range(H.shape[1] - 1, -1, -1):
                 shows, gain, variance = H[seen, row], gains[slot, row], variances[slot, row]
                 weight = 1 / variance if variance > 0 else 0.0

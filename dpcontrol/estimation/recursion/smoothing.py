@@ -15,6 +15,7 @@ from ...core.compiler import kernels
 from ...linear.algebra import narrowed
 from ...linear.kalman import has_settled
 from ...linear.modes import without_cancelled
+from ..postfilter import Smoothed
 from .belief import Belief
 from .dynamics import Dynamics
 from .filtering import History, run_recursion
@@ -31,26 +32,36 @@ class Stretch(NamedTuple):
     signals: Array
 
 
-def smooth_stretches(stretches: Iterable[Stretch], start: Belief) -> tuple[Array, Array]:
-    """The (outputs, time) mean and variance of ``L x``, given the belief before the first step."""
+def smooth_stretches(
+    stretches: Iterable[Stretch], start: Belief, jointly: bool = False
+) -> Smoothed:
+    """``L x`` at each step, given the belief before the first. `jointly` adds the covariance."""
     pieces = list(_filtered(stretches, start))
     weights, root, unseen = _errors_of_start([history for _, history in pieces], start)
     r, N = np.zeros((1 + len(start.X), len(start.P))), np.zeros(start.P.shape)
-    values, variances = [], []
+    values, variances, covariances = [], [], []
     for dynamics, (estimates, *rest) in reversed(pieces):
         variance, means = np.empty(estimates.shape[:2]), estimates.shape[2]
+        covariance = np.empty((*variance.shape, estimates.shape[1] if jointly else 0))
         kernels("estimation.recursion").run_backwards(
             *(dynamics.A, dynamics.H, dynamics.L, dynamics.moves_first, *rest),
-            *(r[:means], N, estimates, variance),
+            *(r[:means], N, estimates, variance, covariance),
         )
         value, effects = estimates[..., 0], estimates[..., 1:]
         if means > 1:
             value = value + effects @ weights
-            variance += np.sum((effects @ root) ** 2, axis=2)
+            spread = effects @ root
+            variance += np.sum(spread**2, axis=2)
+            if jointly:
+                covariance += spread @ spread.transpose(0, 2, 1)
             variance[without_cancelled(effects, unseen).any(axis=2)] = np.inf
         values.append(value)
         variances.append(variance)
-    return np.vstack(values[::-1]).T.copy(), np.vstack(variances[::-1]).T.copy()
+        covariances.append(covariance)
+    value, variance, covariance = (
+        np.concatenate(each[::-1]).T.copy() for each in (values, variances, covariances)
+    )
+    return Smoothed(value, np.sqrt(variance), covariance if jointly else None)
 
 
 def _filtered(stretches: Iterable[Stretch], start: Belief) -> Iterator[tuple[Dynamics, History]]:

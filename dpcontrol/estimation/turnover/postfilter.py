@@ -21,7 +21,7 @@ from ..coordinates import Coordinates
 from ..innovation_test import fresh_record, record_from
 from ..kalman import KalmanPostfilter
 from ..mixture import mixed
-from ..postfilter import Estimate
+from ..postfilter import Estimate, Smoothed
 from ..recursion import Belief, Report, Stretch, add_to_report, next_review, smooth_stretches
 from ..reporting import ReportingPostfilter, alike_spans, is_lost
 from .cohorts import Cohort
@@ -231,7 +231,7 @@ class TurnoverPostfilter(ReportingPostfilter):
         report.layers[..., 1, :, :][..., movements.empty] = np.inf
         report.layers[..., 2, :, :][..., skipped] = 0
 
-    def smooth(self, state: TurnoverState, evidence: Evidence) -> Estimate:
+    def smooth(self, state: TurnoverState, evidence: Evidence, jointly: bool = False) -> Smoothed:
         """Under the hypothesis that is the likeliest after the block."""
         left = (
             self.report(state, evidence)[1].hypotheses if state.hypotheses[1:] else state.hypotheses
@@ -239,20 +239,27 @@ class TurnoverPostfilter(ReportingPostfilter):
         scatter = max(left, key=lambda each: each.score).scatter
         chosen = next(each for each in state.hypotheses if each.scatter == scatter)
         pieces = list(self.pieces(state.sizes, evidence))
-        return self.smooth_under(Variances(scatter=scatter), chosen.belief, chosen.spreads, pieces)
+        return self.smooth_under(
+            Variances(scatter=scatter), chosen.belief, chosen.spreads, pieces, jointly
+        )
 
     def smooth_under(
-        self, variances: Variances, belief: Belief, spreads: list[Array], pieces: list[Piece]
-    ) -> Estimate:
+        self,
+        variances: Variances,
+        belief: Belief,
+        spreads: list[Array],
+        pieces: list[Piece],
+        jointly: bool,
+    ) -> Smoothed:
         """Smooth by one Kalman filter, which has this `belief` and these `spreads` before."""
         spreads = [spread.copy() for spread in spreads]
         stretches = (
             Stretch(self.model.dynamics(movements, variances, spreads, lost), signals)
             for _, movements, signals, lost in pieces
         )
-        values, variance = smooth_stretches(stretches, belief)
+        found = smooth_stretches(stretches, belief, jointly)
         empty = np.concatenate([piece.movements.empty for piece in pieces])
-        return Estimate(values, np.where(empty, np.inf, np.sqrt(variance)))
+        return found._replace(std=np.where(empty, np.inf, found.std))
 
     def saved(self, state: TurnoverState) -> dict[str, Any]:
         return {"state": encode(state), "coordinates": encode(self.model.coordinates)}

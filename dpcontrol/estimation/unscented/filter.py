@@ -10,7 +10,7 @@ import numpy as np
 from ...core.checks import Array
 from ...core.evidence import Evidence
 from ..innovation_test import alarm_between, check, fresh_record
-from ..postfilter import Estimate, Postfilter
+from ..postfilter import Estimate, Postfilter, Smoothed
 from .model import NonlinearModel
 from .recursion import Correction, Prediction, Recursion, smoothed
 from .sigma_points import ModelFailure
@@ -79,13 +79,16 @@ class SigmaPointFilter(Postfilter):
         estimate = Estimate(values, std, alarm)
         return estimate, SigmaPointState(last.mean, last.factor, evidence.first + steps, record)
 
-    def smooth(self, state: SigmaPointState, evidence: Evidence) -> Estimate:
+    def smooth(self, state: SigmaPointState, evidence: Evidence, jointly: bool = False) -> Smoothed:
         values, std = np.empty((2, self._model.outputs, evidence.steps))
+        covariance = np.empty((len(std), *std.shape)) if jointly else None
         with np.errstate(all="ignore"):
             for step, belief in enumerate(smoothed(list(self._steps(state, evidence, True)))):
                 values[:, step], shown = self._published(evidence, step, *belief)
                 std[:, step] = _deviations(shown)
-        return Estimate(values, std)
+                if covariance is not None:
+                    covariance[:, :, step] = shown.T @ shown
+        return Smoothed(values, std, covariance)
 
     def innovations(self, state: SigmaPointState, evidence: Evidence) -> Array:
         found = np.empty(evidence.channel.shape)
