@@ -129,7 +129,8 @@ def audit(
     False
     """
     if not isinstance(mechanism, Mechanism):
-        raise TypeError(f"mechanism must be a Mechanism, got {type(mechanism).__name__}")
+        way_out = "; audit its .mechanism" if hasattr(mechanism, "mechanism") else ""
+        raise TypeError(f"mechanism must be a Mechanism, got {type(mechanism).__name__}{way_out}")
     trials, confidence = whole("trials", trials, least=10), real("confidence", confidence)
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be between 0 and 1, got {confidence}")

@@ -73,9 +73,12 @@ def participants_inputs(inputs: Any, known: Sequence[str], steps: int, *dating: 
     """
     if inputs is None and not known:
         return [np.zeros((1, 0, steps))]
-    if inputs is None or not known:
+    if inputs is None:
+        raise ValueError(f"the model needs its known inputs {list(known)}; pass them as inputs=")
+    if not known:
         raise ValueError(
-            f"the queries have {len(known)} known inputs; pass inputs= exactly when they have some"
+            "inputs= was given, but the model has no known inputs; leave it out, or list them in "
+            "the query's known_inputs"
         )
     counts = known.counts if isinstance(known, KnownInputs) else (1,)
     if counts and _is_one_for_each(inputs, len(counts), len(known) * steps):

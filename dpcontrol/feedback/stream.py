@@ -1,6 +1,6 @@
 """The live controller: a stream whose steps are the controls."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, cast
 
@@ -12,8 +12,8 @@ from ..data.forms import is_table
 from ..data.inputs import read_inputs
 from ..data.labels import match_names
 from ..data.reader import Data, Inputs
+from ..data.responses import Response
 from ..runtime.aggregator import CombiningStream
-from ..runtime.results import Outcome
 from ..runtime.stream import Stream
 from .law import ControlLaw, known_signals
 from .problem import Problem
@@ -66,16 +66,41 @@ class ControlStream(Stream):
         ndarray
             (controls,) for one step, or (controls, time) for a block.
         """
-        law = self._law
-        require_disturbances(problem := law.problem, inputs)
+        require_disturbances(self._law.problem, inputs)
         call = self._read(readings, inputs, ids, group, public)
-        given = known_signals(problem, call.inputs)
+        return self._values_of(self._advance(self._with_signals(call, reference, applied)))
+
+    def release(
+        self,
+        data: Data,
+        *,
+        reference: Signal | None = None,
+        inputs: Inputs | None = None,
+        applied: Signal | None = None,
+        id: Hashable = None,
+        time: Hashable = None,
+        value: Hashable | Sequence[Hashable] = None,
+        timepts: ArrayLike | None = None,
+        group: Any = None,
+    ) -> Response:
+        """The controls for readings that come as a table; see `step` and `Stream.release`."""
+        require_disturbances(self._law.problem, inputs)
+        columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
+        call = self._read_block(data, inputs, timepts=timepts, **columns)
+        return self._released(self._with_signals(call, reference, applied))
+
+    def _with_signals(self, call: Any, reference: Any, applied: Any) -> Any:
+        """The `call`, with all that the law takes as inputs in place of the disturbances alone."""
+        law, steps = self._law, call.steps
+        given = known_signals(problem := law.problem, call.inputs)
         last = len(given) - len(problem.controls)
         if reference is not None:
-            given[last - len(problem.L) : last] = read_reference(law, reference, call.steps)
+            given[last - len(problem.L) : last] = read_reference(law, reference, steps, call.stamps)
         if applied is not None:
-            given[last:] = read_signal("applied", applied, problem.control_labels, call.steps)
-        return self._values_of(super()._advance(call._replace(inputs=given)))
+            given[last:] = read_signal(
+                "applied", applied, problem.control_labels, steps, call.stamps
+            )
+        return call._replace(inputs=given)
 
     def correct(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise TypeError(
@@ -91,10 +116,6 @@ class ControlStream(Stream):
             "dpc.design(query, budget).stream(), which has one"
         )
 
-    def _advance(self, call: Any, completes: bool = True) -> Outcome:
-        """`release` comes here, with the disturbances alone."""
-        return super()._advance(call._replace(inputs=known_signals(self._law.problem, call.inputs)))
-
     def _skipped_inputs(self, inputs: Any, steps: int, stamps: Any) -> Array:
         require_disturbances(problem := self._law.problem, inputs)
         return known_signals(problem, super()._skipped_inputs(inputs, steps, stamps))
@@ -106,6 +127,8 @@ class ControlStream(Stream):
 
 class CombiningControlStream(ControlStream, CombiningStream):
     """The same, from one result of each server."""
+
+    release = CombiningStream.release
 
 
 def require_disturbances(problem: Problem, inputs: Any) -> None:
@@ -121,9 +144,11 @@ def require_disturbances(problem: Problem, inputs: Any) -> None:
         )
 
 
-def read_reference(law: ControlLaw, reference: Any, steps: int) -> Array | float:
+def read_reference(
+    law: ControlLaw, reference: Any, steps: int, stamps: Any = None
+) -> Array | float:
     problem = law.problem
-    values = read_signal("reference", reference, problem.output_labels, steps)
+    values = read_signal("reference", reference, problem.output_labels, steps, stamps)
     if not law.regulator.follows and np.any(values != problem.origin.outputs[:, None]):
         raise ValueError(
             "no constant control moves the steady value of the query's output, so it cannot be "
@@ -132,8 +157,13 @@ def read_reference(law: ControlLaw, reference: Any, steps: int) -> Array | float
     return values
 
 
-def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Array | float:
-    """A signal that may be constant, in a form that broadcasts to (signals, time)."""
+def read_signal(
+    name: str, value: Any, labels: Sequence[str], steps: int, stamps: Any = None
+) -> Array | float:
+    """A signal that may be constant, in a form that broadcasts to (signals, time).
+
+    A table's rows are matched to the `stamps` of the readings, if those have any.
+    """
     is_one = len(value) == 1 if type(value) is list else getattr(value, "shape", ()) == (1,)
     if is_one and len(labels) == 1 and type(value) in (list, np.ndarray):
         value = value[0]
@@ -143,10 +173,11 @@ def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Arr
         given = list(value.values())
         rows = [given[at] for at in match_names(list(value), labels, name)]
         return np.array(
-            [np.full((1, steps), read_signal(name, row, [name], steps))[0] for row in rows]
+            [np.full((1, steps), read_signal(name, row, [name], steps, stamps))[0] for row in rows]
         )
-    if type(value) is not np.ndarray and len(labels) > 1 and is_table(value):
-        return read_inputs(value, labels, steps)
+    is_labelled = len(labels) > 1 or stamps is not None
+    if type(value) is not np.ndarray and is_labelled and is_table(value):
+        value = _from_table(name, value, labels, steps, stamps)
     values, size = finite_array(name, value), len(labels)
     if (np.abs(values) > _LARGEST).any():
         raise ValueError(f"{name} must be at most {_LARGEST:g} in size; check its source")
@@ -159,3 +190,10 @@ def read_signal(name: str, value: Any, labels: Sequence[str], steps: int) -> Arr
         f"{name} has shape {values.shape}, but must be a number, or one value for each of "
         f"{list(labels)}{block}"
     )
+
+
+def _from_table(name: str, table: Any, labels: Sequence[str], steps: int, stamps: Any) -> Array:
+    try:
+        return read_inputs(table, labels, steps, stamps)
+    except ValueError as error:
+        raise ValueError(f"{name} is read as known inputs are, and {error}") from None

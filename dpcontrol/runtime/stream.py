@@ -220,8 +220,12 @@ class Stream:
         the data now says.
         """
         columns: dict[str, Any] = {"id": id, "time": time, "value": value, "group": group}
-        position = self._state.position
-        call = self._reader.release(data, inputs, timepts=timepts, position=position, **columns)
+        return self._released(self._read_block(data, inputs, timepts=timepts, **columns))
+
+    def _read_block(self, data: Data, inputs: Inputs | None, **layout: Any) -> Call:
+        return self._reader.release(data, inputs, position=self._state.position, **layout)
+
+    def _released(self, call: Call) -> Response:
         outcome = self._advance(call)
         released = release_of(self._pipeline, outcome, call.stamps)
         if outcome.estimate.alarm:

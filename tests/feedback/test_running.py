@@ -4,6 +4,7 @@ import pickle
 
 import control as ct
 import numpy as np
+import pandas as pd
 import pytest
 from loops import SHARP, USUAL, cart, steering, tank, tanks
 
@@ -197,3 +198,18 @@ def test_a_signal_that_would_overflow_the_controller_is_refused(name, huge):
         stream.step(READINGS[:, 1], inputs=0, **{name: huge})
     assert np.isfinite(stream.step(READINGS[:, 1], inputs=0)).all()
     assert stream.steps == 2
+
+
+def test_a_table_of_readings_takes_a_reference_by_its_times(tmp_path):
+    controller, times = steering(**FULL), pd.date_range("2024-01-01", periods=24, freq="s")
+    expected = controller.stream(rng=0).step(READINGS, applied=0.5, **GIVEN)
+    table = pd.DataFrame(READINGS.T, index=times)
+    given = {name: pd.Series(values, times)[::-1] for name, values in GIVEN.items()}
+    stream = controller.stream(rng=0, journal=tmp_path / "loop.db")
+    with pytest.raises(ValueError, match=r"reference .* no rows at time"):
+        stream.release(table, reference=given["reference"][1:], inputs=given["inputs"])
+    for start, stop in (0, 10), (5, 24):  # The second block reaches back.
+        found = stream.release(table[start:stop], applied=0.5, **given)
+        np.testing.assert_allclose(found.y, expected[:, start:stop], atol=1e-12)
+    with pytest.raises(TypeError, match="has no forecast"):
+        stream.forecast(3)

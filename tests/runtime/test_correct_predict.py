@@ -70,7 +70,7 @@ def test_calls_out_of_order_are_refused_and_draw_no_noise():
     for again in stream.correct, stream.step:
         with pytest.raises(RuntimeError, match="complete it with predict"):
             again([1, 2], inputs=[0, 0])
-    with pytest.raises(ValueError, match="known inputs"):
+    with pytest.raises(ValueError, match=r"needs its known inputs \['"):
         stream.predict()
     stream.predict([0, 0])
     assert (bits.used, stream.steps) == (False, 1)
