@@ -171,7 +171,7 @@ def read_timepts(timepts: Any, dt: float | bool, position: Any = None) -> Bins:
             "with its frequency, as in pandas.date_range(start, periods=1, freq='MS')"
         )
     goes_on = len(stamps) == 1 and known.get("end") == seconds(stamps[:1])[0]
-    if goes_on and calendar is not None and calendar.unit == "months":
+    if goes_on and dt is not True and calendar is not None and calendar.unit == "months":
         # Alone, 28 February looks like the end of a month. It starts a step if the last one
         # stopped there, and the steps then keep to the day of the month that they had.
         earlier = later(stamps, np.array([known["time"] - known["end"]]))

@@ -80,7 +80,7 @@ def test_business_days_are_learned_from_plain_dates(path):
 
 def test_a_holiday_between_two_nights_is_no_step(path):
     times, mechanism = pd.date_range("2025-03-24", periods=12, freq=HOLIDAYS), exact("1D")
-    for step in range(9):
+    for step in range(STEPS):
         night(mechanism, path, times[step : step + 1], times)
     with pytest.raises(ValueError, match=r"stream\.skip"):
         night(mechanism, path, times[10:11], times)
@@ -94,6 +94,12 @@ def test_a_lone_period_is_a_step_but_a_lone_date_has_no_length(path):
     assert night(mechanism, path, february, times) == pytest.approx([1.5], abs=0.3)
     with pytest.raises(ValueError, match="with its frequency"):
         night(mechanism, path, [pd.Timestamp("2025-03-01")], times)
+
+
+def test_months_that_pandas_moves_to_the_28th_follow_on(path):
+    times = pd.date_range("2025-01-31", periods=4, freq=pd.DateOffset(months=1))
+    found = [night(exact(True), path, times[step : step + 1], times)[0] for step in range(4)]
+    assert found == pytest.approx(range(4), abs=0.5)
 
 
 def test_skip_takes_a_number_or_a_list_that_may_be_empty():
