@@ -68,7 +68,8 @@ def findings_of(released: Any, pipeline: Pipeline) -> Findings:
     if not _is_release(released, pipeline):
         raise ValueError(
             "released must be the result of this mechanism's release itself, which holds the noisy "
-            "channel; a bare array or a table does not"
+            "channel; a bare array or a table does not, and nor do smoothed values, forecasts or "
+            "totals"
         )
     return released._findings
 
