@@ -28,10 +28,13 @@ class ReportingPostfilter(Postfilter):
         """
 
     def run(self, state: Any, evidence: Evidence) -> tuple[Estimate, Any]:
-        report, after = self.report(state, evidence)
-        layers, record, alarm = report.layers, state.record.copy(), ""
-        if check(record, layers[3], layers[1:3], evidence.first):
-            alarm = alarm_between(state.record, record, may_adapt=not self.adapts)
+        return self._tested(*self.report(state, evidence), evidence.first)
+
+    def _tested(self, report: Report, after: Any, first: int) -> tuple[Estimate, Any]:
+        """The estimate in a report from step `first` on, and its state with the new `record`."""
+        layers, record, alarm = report.layers, after.record.copy(), ""
+        if check(record, layers[3], layers[1:3], first):
+            alarm = alarm_between(after.record, record, may_adapt=not self.adapts)
         estimate = Estimate(layers[0].copy(), np.sqrt(layers[1]), alarm)
         return estimate, after._replace(record=record)
 

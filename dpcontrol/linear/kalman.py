@@ -97,8 +97,8 @@ def symmetric_inverse(covariance: Array) -> Array:
 
 
 def has_settled(covariance: Array, steady: Array, tolerance: float = 1e-9) -> bool:
-    sizes = np.sqrt(np.abs(np.diag(steady)))
-    return bool((np.abs(covariance - steady) <= tolerance * np.outer(sizes, sizes)).all())
+    sizes = np.sqrt(np.abs(steady.diagonal()))
+    return bool((np.abs(covariance - steady) <= tolerance * (sizes[:, None] * sizes)).all())
 
 
 def hidden_unstable_mode(model: Model) -> complex | None:

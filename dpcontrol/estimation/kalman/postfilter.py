@@ -163,15 +163,30 @@ class KalmanPostfilter(ReportingPostfilter):
     def run(self, state: KalmanState, evidence: Evidence) -> tuple[Estimate, KalmanState]:
         if state.beliefs is None and evidence.gaps is None and evidence.lost is None:
             return self._run_settled(state, evidence)
-        (values, std), alarm = np.empty((2, self.outputs, evidence.steps)), ""
+        shape, alarm = (self.outputs, evidence.steps), ""
+        values, std = np.empty(shape), np.empty(shape)
         for start, stop in alike_spans(evidence.steps, evidence.gaps, evidence.lost):
             while start < stop:
-                piece = self._next_piece(state, evidence, start, stop)
-                run = self._run_settled if _stays_settled(state, piece, 0) else super().run
-                (found, errors, raised), state = run(state, piece)
-                span = slice(start, start := start + piece.steps)
-                values[:, span], std[:, span], alarm = found, errors, alarm or raised
+                if _stays_settled(state, evidence, start):
+                    found, state = self._run_settled(state, evidence.during(start, stop))
+                else:
+                    found, state = self._run_until_settled(state, evidence, start, stop)
+                span = slice(start, start := start + found.values.shape[1])
+                values[:, span], std[:, span], alarm = found.values, found.std, alarm or found.alarm
         return Estimate(values, std, alarm), state
+
+    def _run_until_settled(
+        self, state: KalmanState, evidence: Evidence, start: int, stop: int
+    ) -> tuple[Estimate, KalmanState]:
+        """Run the time-varying filter from `start`, and at most to `stop`."""
+        summaries, step = [], start
+        while step < stop and not _stays_settled(state, evidence, step):
+            piece = self._next_piece(state, evidence, step, stop)
+            report, state = self._report_piece(state, piece, ())
+            summaries.append(report.summary)
+            step += piece.steps
+        whole = Report(np.concatenate(summaries, axis=1))
+        return self._tested(whole, state, evidence.first + start)
 
     def _run_settled(self, state: KalmanState, evidence: Evidence) -> tuple[Estimate, KalmanState]:
         """Run the steady filter as one sparse system, which is the quickest."""

@@ -62,7 +62,7 @@ class Flow:
 
     def __init__(self, derivative: UserFunction, placing: Array, period: float) -> None:
         self._derivative, self._placing, self._period = derivative, placing, period
-        self._states = derivative.size
+        self._states, self._ones = derivative.size, np.ones(len(placing))
         self._each = np.eye(len(placing) + 1, len(placing), -1)  # No move, and then each by itself.
 
     def linearised(self, time: float, known: Array, mean: Array, factor: Array) -> Linearised:
@@ -111,22 +111,28 @@ class Flow:
             f"dt={self._period:g}"
         )
 
-    def _runge_kutta(self, time: float, length: float, known: Array, points: Array) -> Array:
+    def _runge_kutta(
+        self, time: float, length: float, known: Array, points: Array
+    ) -> tuple[Array, Array]:
         """How far the `points` move in a step of this `length`, and an estimate of the error."""
-        slopes, weights = np.zeros((len(_STAGES), points.size)), length * _TABLEAU
+        shape, weights = points.shape, length * _TABLEAU
+        slopes = np.zeros((len(_STAGES), *shape))
+        flat = slopes.reshape(len(_STAGES), -1)
         inputs = np.empty((len(_STAGES), len(points), len(known) - self._states))
         inputs[:] = known[self._states :]
         for stage, share in enumerate(_STAGES):
-            where = points + weights[stage].dot(slopes).reshape(points.shape)
-            slopes[stage] = self._derivative.at(time + share * length, where, inputs[stage]).ravel()
-        return weights[-2:].dot(slopes).reshape(2, *points.shape)
+            where = points + weights[stage].dot(flat).reshape(shape) if stage else points.copy()
+            slopes[stage] = self._derivative.at(time + share * length, where, inputs[stage])
+        found = weights[-2:].dot(flat).reshape(2, *shape)
+        return found[0], found[1]
 
     def _noise(self, time: float, known: Array, state: Array, spread: Array) -> tuple[Array, Array]:
         """The gain from w to the next state, and a factor of what the rest of the noise adds."""
         states = self._states
-        sizes = np.ones(len(self._placing))
+        sizes = self._ones.copy()
         sizes[:states] = _NUDGE * (np.abs(state) + spread)
-        sizes[sizes == 0] = _NUDGE
+        if np.count_nonzero(sizes) < len(sizes):
+            sizes[sizes == 0] = _NUDGE
         points = (self._each * sizes).dot(self._placing) + known
         values = self._derivative.at(
             time + self._period / 2, points[:, :states] + state, points[:, states:]
@@ -143,10 +149,10 @@ def _through(A: Array, B: Array) -> tuple[Array, Array]:
     if not len(B):
         return B, B
     doublings = math.ceil(math.log2(max(math.sqrt(squared_length(A.ravel())), 1)))
-    short, terms = A / 2**doublings, [B / 2 ** (doublings / 2)]
-    for _ in _ORDERS[1:]:
+    short, terms = (A / 2**doublings, [B / 2 ** (doublings / 2)]) if doublings else (A, [B])
+    for _ in range(1, len(_ORDERS)):
         terms.append(terms[-1].dot(short))
-    parts = _LEGENDRE.dot(np.array(terms).reshape(len(terms), -1)).reshape(-1, len(A))
+    parts = _LEGENDRE.dot(np.concatenate(terms).reshape(len(terms), -1)).reshape(-1, len(A))
     gain, rest = parts[: len(B)], parts[len(B) :]
     transition = scipy.linalg.expm(short) if doublings else short
     for _ in range(doublings):

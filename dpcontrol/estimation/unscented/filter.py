@@ -59,7 +59,7 @@ class SigmaPointFilter(Postfilter):
 
     def run(self, state: SigmaPointState, evidence: Evidence) -> tuple[Estimate, SigmaPointState]:
         states, steps = self._model.states, evidence.steps
-        values, std = np.empty((2, self._model.outputs, steps))
+        values, std = np.empty((self._model.outputs, steps)), np.empty((self._model.outputs, steps))
         corrections, spreads = np.empty((states, steps)), np.empty((2, states, steps))
         if not steps:
             return Estimate(values, std), state
