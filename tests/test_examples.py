@@ -36,7 +36,7 @@ def test_convergence():
 def test_swiss_meters(data_dir, tmp_path):
     path = data_dir / "swiss_households_w44.csv"
     plain, released, smoothed = swiss_meters.main(path, tmp_path / "plot.png", rng=0)
-    assert plain == pytest.approx(36.9, rel=1e-3)
+    assert plain == pytest.approx(36.92 * (97 / 96) ** 0.5, rel=1e-3)  # A day touches 97 steps.
     assert smoothed < released <= 25
 
 

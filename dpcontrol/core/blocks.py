@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 MISSING = (
     "is missing (NaN or masked), and readings must be finite; to put a public value in each "
-    "gap, pass missing=<that value>"
+    "gap, pass missing=<that value>, or with a model, missing='skip' for a signal that all lack"
 )
 INFINITE = "is infinite, and readings must be finite; correct it, or mark it as missing with NaN"
 UNGROUPED = "is in none of the query's groups; list its group in groups=, or leave the reading out"

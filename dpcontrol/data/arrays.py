@@ -85,6 +85,8 @@ def as_array(data: Any, name: str, hidden: bool = False) -> Any:
         return data
     if isinstance(data, list | tuple) and _has_mask(data):
         parts = [as_array(part, name, hidden) for part in data]
+        if hidden:  # Dates and complex numbers are no readings, and would change the stack's type.
+            parts = [np.full(p.shape, np.nan) if p.dtype.kind in "cMmV" else p for p in parts]
         if len({part.shape for part in parts}) == 1:
             return np.ma.stack(parts)
     else:

@@ -62,7 +62,8 @@ def column_names(table: Any, name: str) -> list[Hashable]:
         table = table._meta
     if isinstance(table, pd.DataFrame | pd.Series):
         columns = table.columns.tolist() if table.ndim == 2 else [series_name(table)]
-        return columns + [each for each in table.index.names if each not in (None, *columns)]
+        taken = {None, *(each for each in columns if isinstance(each, str | int | tuple))}
+        return columns + [each for each in table.index.names if each not in taken]
     if is_dataset(table):
         return table.schema.names
     return guarded(lambda: list(wrapped(table).collect_schema().names()), name)

@@ -11,6 +11,7 @@ from .stamps import seconds, with_frequency
 # JSON values; None until the stream has seen a time stamp or a row number. The keys are
 #   time, step: the last stamp, in seconds if it was a date, and the number of its step;
 #   end: where the last bin of timepts ended;
+#   end_offset: the offset from UTC that its time zone had there, in seconds;
 #   weekends: whether a stamp has fallen on one;
 #   skips_weekends: whether the stamps have passed over one;
 #   recent: what `require_cover` must know of the last steps;
@@ -41,7 +42,7 @@ def follow(
         position = {"time": position[0], "step": position[1]}
     position = dict(position or {})
     require_same_clock(position, stamps)
-    if extent is not None and position.get("end") is not None and extent[0] < position["end"]:
+    if stamps is not None and _overlaps(position, stamps, extent):
         raise ValueError(
             f"the step at time {stamps[0]} begins before the last one that was published ends, so "
             f"it is not the stream's next step; {_ONCE}"
@@ -66,8 +67,28 @@ def follow(
             position |= _weekends(position, done, dt, stamps)
             position["utc_offset"] = _utc_offset(stamps[-1])
         end = extent and extent[1]
+        position["end_offset"] = utc_offset_at(end, stamps)
         position.update(time=float(seconds(stamps[-1:])[0]), step=done + len(stamps) - 1, end=end)
     return position
+
+
+def _overlaps(position: dict[str, Any], stamps: Any, extent: tuple[float, float] | None) -> bool:
+    """Whether a block could take a reading from a time that has been published."""
+    end = position.get("end")
+    if extent is not None:
+        return extent[0] < end if end is not None else extent[0] <= position.get("time", -np.inf)
+    if end is not None and isinstance(stamps, np.ndarray):
+        # The last bin has left out the rows that precede its end only by rounding.
+        end = min(end, float(np.float32(end))) if stamps.dtype == np.float32 else end
+        end -= 4 * float(np.spacing(abs(end)))
+    return end is not None and float(seconds(stamps[:1])[0]) < end
+
+
+def utc_offset_at(time: float | None, stamps: Any) -> float | None:
+    """The offset of the zone of `stamps` at `time`, in seconds. None without a zone or a time."""
+    if time is None or getattr(stamps, "tz", None) is None:
+        return None
+    return _utc_offset(type(stamps[0])(round(time), unit="s", tz=stamps.tz))
 
 
 def require_same_clock(position: Position, stamps: Any) -> None:
@@ -87,7 +108,9 @@ def _utc_offset(date: Any) -> float | None:
     return None if date.tz is None else float(date.utcoffset().total_seconds())
 
 
-def require_even(before: Position, position: Position, done: int, stamps: Any) -> Position:
+def require_even(
+    before: Position, position: Position, done: int, dt: float | bool, stamps: Any
+) -> Position:
     """Refuse `stamps` that leave out time, such as a weekend, between steps that are neighbours."""
     times, known = seconds(stamps), before if isinstance(before, dict) else {}
     spans = np.diff(times)
@@ -95,7 +118,8 @@ def require_even(before: Position, position: Position, done: int, stamps: Any) -
         spans = np.append((times[0] - known["time"]) / (done - known["step"]), spans)
     if not len(spans):
         return position
-    period = known.get("period") or float(spans.min())
+    is_stated = dt is not True and not isinstance(stamps, np.ndarray)  # Dates are dt seconds apart.
+    period = dt if is_stated else known.get("period") or float(spans.min())
     if (np.abs(spans - period) > _UNEVEN * period).any():
         raise ValueError(
             f"the steps up to time {stamps[-1]} are not evenly spaced, but this design's prefilter "

@@ -152,7 +152,7 @@ class Reader(NamedTuple):
         before = position
         position = follow(position, done, self.dt, call.stamps, call.first_row, extent)
         if call.stamps is not None and any(each.unbroken for each in self.schemas):
-            position = require_even(before, position, done, call.stamps)
+            position = require_even(before, position, done, self.dt, call.stamps)
         if schema.span is None or schema.window is None or call.stamps is None:
             return position
         times, lasting = (call.stamps, False) if bins is None else (bins.edges[:-1], True)

@@ -97,10 +97,10 @@ def as_given(data: Any, schema: Schema, request: Request) -> Recording:
     elif is_table(data):
         from .wide import from_wide, require_time_column
 
-        if time is not None:
-            require_time_column(data, schema, time)
         by_rows = dt == 1 and bins is not None and isinstance(bins.stamps, np.ndarray)
         with reading_rows(schema.hidden):  # Here even the columns are participants.
+            if time is not None:
+                require_time_column(data, schema, time)
             recording = from_wide(data, schema, time, may_lack, schema.hidden and not by_rows)
         if schema.hidden and recording.first_row is not None:
             # How many rows there are is private, so it cannot be compared with timepts.

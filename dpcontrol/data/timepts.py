@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..core.checks import Array
 from .calendars import DAY, Calendar, extents, grid_of
 from .cells import number_in
+from .position import utc_offset_at
 from .stamps import (
     as_stamps,
     dates_in,
@@ -36,17 +37,23 @@ def on_offset_grid(offsets: Array) -> Array:
 class Bins(NamedTuple):
     """The steps of `timepts`. Step k takes the times from `edges[k]` up to `edges[k + 1]`.
 
-    Where some time is in no step, as a weekend is, step k stops at `ends[k]`.
+    Where some time is in no step, as a weekend is, step k stops at `ends[k]`. `new_clock`
+    says that the stream's earlier steps were in a time zone with another offset.
     """
 
     stamps: Any
     edges: Any
     ends: Any = None
+    new_clock: bool = False
 
     @property
     def end(self) -> float:
         """Where the last step stops, in seconds."""
         return float(seconds((self.edges if self.ends is None else self.ends)[-1:])[0])
+
+    def without_first(self, steps: int) -> "Bins":
+        ends = None if self.ends is None else self.ends[steps:]
+        return self._replace(stamps=self.stamps[steps:], edges=self.edges[steps:], ends=ends)
 
     def require_sort(self, column: Any, hidden: bool, name: str) -> None:
         """Refuse a column whose declared type holds another sort of time than `timepts` does."""
@@ -54,6 +61,12 @@ class Bins(NamedTuple):
             return
         times = _as_index(column[:0])
         kind, dated = times.dtype.kind, self.edges.dtype.kind in "Mm"
+        if self.new_clock and kind not in "iufMm":
+            # Text without an offset is read in the zone of timepts, so a row could enter twice.
+            raise ValueError(
+                f"{name} holds text or objects, and timepts is in another time zone than the "
+                "stream's earlier steps; keep to that zone, or convert the column to dates"
+            )
         # An empty column is often typed as floats, and must be released like any other.
         if kind not in "iufMm" or (hidden and kind == "f" and dated):
             return
@@ -179,7 +192,9 @@ def read_timepts(timepts: Any, dt: float | bool, position: Any = None) -> Bins:
     edges, ends = extents(stamps, calendar or Calendar("seconds", 1.0))
     if edges.dtype.kind == "M" and edges.unit == "ns":  # As float seconds, they must stay apart.
         edges = edges - (edges.asi8 % 1000).astype("m8[ns]")
-    return Bins(stamps, edges, ends).after(known.get("end"))
+    offset = known.get("end_offset")
+    new_clock = offset is not None and utc_offset_at(known["end"], stamps) not in (None, offset)
+    return Bins(stamps, edges, ends, new_clock).after(known.get("end"))
 
 
 def _as_index(column: Any) -> Any:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..core.blocks import participant_key
 from .arrays import Recording, Schema, check_type
-from .cells import is_blank, number_in
+from .cells import number_in
 from .frames import column_names, readings_in, to_pandas
 from .labels import abridged, id_list, match_names, require_distinct
 from .notices import reading_rows
@@ -24,17 +24,21 @@ _SIGNAL_DIMENSIONS = ("signal", "signals", "output", "outputs", "input", "inputs
 
 
 def split_time(
-    table: Any, name: str, time: Hashable, signals: Sequence[str]
+    table: Any, name: str, time: Hashable, signals: Sequence[str], hidden: bool = False
 ) -> tuple[pd.DataFrame, Any, int | None]:
-    """The columns of readings, and either the rows' times or the number of the first row."""
+    """The columns of readings, and either the rows' times or the number of the first row.
+
+    If presence is `hidden`, any participant could have the name `time`, so the index comes first.
+    """
     frame = to_pandas(table, name)
     index, labels = frame.index, frame.columns.tolist()
     numbered = isinstance(index, pd.RangeIndex) and index.step == 1 and index.name is None
     places = []
     if time is not None:
         places = [place for place, label in enumerate(labels) if _is(label, time)]
-        if not places and time in index.names:
-            return frame, index.get_level_values(time), None
+        if time in index.names and (hidden or not places):
+            others = frame.iloc[:, ~np.isin(np.arange(len(labels)), places)] if places else frame
+            return others, index.get_level_values(time), None
         if len(places) != 1:
             raise ValueError(f"{name} must have exactly one column {time!r}")
     elif index.name is None and index.dtype.kind in "iu":
@@ -62,7 +66,7 @@ def require_time_column(table: Any, schema: Schema, time: Hashable) -> None:
         return
     if schema.hidden:
         alike = (str(time).lower(), *_TIME_NAMES)
-        names = [name for name in names if any(each in str(name).lower() for each in alike)]
+        names = [name for name in names if isinstance(name, str) and name.strip().lower() in alike]
     raise ValueError(
         f"{schema.name} must have exactly one column {time!r}; its columns"
         f"{' with such a name' if schema.hidden else ''} are {abridged(names)}"
@@ -70,7 +74,10 @@ def require_time_column(table: Any, schema: Schema, time: Hashable) -> None:
 
 
 def _is(label: Any, name: Hashable) -> bool:
-    return not is_blank(label) and label in (name, (name, ""))
+    try:  # A set compares hashes first, since comparing an odd label could raise anything.
+        return label in {name, (name, "")}
+    except (TypeError, ValueError):
+        return False
 
 
 def matrix(frame: pd.DataFrame, name: str) -> NDArray[Any]:
@@ -102,7 +109,7 @@ def from_wide(
     The participants and the times are in the table's order, and the times are yet to be read. With
     `needs_times`, row numbers will not do.
     """
-    frame, times, first_row = split_time(table, schema.name, time, schema.signals)
+    frame, times, first_row = split_time(table, schema.name, time, schema.signals, schema.hidden)
     if schema.hidden:
         if time is None and len(frame):
             _require_stated_times(times, schema, needs_times)

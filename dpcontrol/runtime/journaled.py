@@ -19,7 +19,6 @@ from ..data.calendars import Times, earlier_times, later_times, local_seconds
 from ..data.position import require_same_clock
 from ..data.reader import Call
 from ..data.stamps import in_a_row, seconds
-from ..data.timepts import Bins
 from ..estimation.findings import Findings
 from ..estimation.postfilter import Estimate, Postfilter
 from . import files
@@ -254,7 +253,7 @@ def _without_first(call: Any, steps: int) -> Any:
         stamps=None if call.stamps is None else call.stamps[steps:],
         inputs=call.inputs[:, steps:],
         first_row=None if call.first_row is None else call.first_row + steps,
-        bins=call.bins and Bins(*(each if each is None else each[steps:] for each in call.bins)),
+        bins=call.bins and call.bins.without_first(steps),
     )
 
 

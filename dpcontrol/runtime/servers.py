@@ -54,7 +54,7 @@ class Server:
         self._files.guards_progress = True
         self._path: Path | None = None
         self._steps = self._origin = 0
-        self._has_summed, continued_in = False, None
+        self._has_drawn, continued_in = False, None
         if resume is not None:
             document = self._files.read(resume)
             with files.understanding(resume):
@@ -62,14 +62,14 @@ class Server:
             continued_in = document.get("journal")
             self._path = Path(resume).resolve() if journal is None else None
         self._journal = None if journal is None else Journal(journal, self._files.design)
-        key = None if self._journal is None else self._journal.key
+        key = self._files.journal = None if self._journal is None else self._journal.key
         if continued_in not in (None, key):
             raise ValueError(f"{resume} has started a journal; go on from that with journal=")
         if self._journal is not None:
             state = {"steps": self._steps}
             if resume is not None and continued_in is None:
                 # This also stops any server that is still running on the checkpoint.
-                self._files.write(resume, state | {"journal": key}, owner_only=False)
+                self._files.write(resume, state, owner_only=False)
             self._steps, self._origin = self._journal.begin(state, resume)
         go_live(self)
 
@@ -167,12 +167,11 @@ class Server:
     def _through_journal(self, journal: Journal, summed: ServerSum, step: int | None) -> ServerSum:
         """The stored results of the steps that have one, and new ones for the rest."""
         with journal.transaction():
-            state = journal.state()
-            reached = state["steps"]
-            # Shares are random, so a job that begins with the last ones again is being repeated.
-            shares = hashlib.sha256(summed.values.tobytes()).hexdigest() if summed.senders else ""
-            if step is None and not self._has_summed and shares == state.get("shares"):
-                step = reached - summed.values.shape[1]
+            reached = journal.state()["steps"]
+            # Shares are random, so a job that begins with ones that were summed is being repeated.
+            shares = "shares " + hashlib.sha256(summed.values.tobytes()).hexdigest()[:32]
+            if step is None and summed.senders and not self._has_drawn:
+                step = journal.entry(shares)
             first = self._first(step, reached)
             last = first + summed.values.shape[1]
             require_within_horizon(last, self._wire.gate.most_steps)
@@ -187,13 +186,14 @@ class Server:
                 noisy = self._wire.add_noise(summed.values[:, reached - first :], self._bits)
                 parts.append(replace(summed, values=noisy, step=reached))
                 journal.add(Record(reached, last - reached, bytes(parts[-1]).hex()))
-                journal.set_entry("state", {"steps": last, "shares": shares or None})
+                journal.set_entry("state", {"steps": last})
+                journal.set_entry(shares, first)
             if len({(part.senders, part.ids) for part in parts}) > 1:
                 raise ValueError(
                     f"steps {first} to {last - 1} are not all summed over the same participants, "
                     "as some were summed before; give them in the blocks of that time"
                 )
-        self._steps, self._has_summed = max(self._steps, last), True
+        self._steps, self._has_drawn = max(self._steps, last), self._has_drawn or last > reached
         return replace(parts[0], values=np.hstack([part.values for part in parts]), step=first)
 
     def _checked_senders(self, count: int, ids: Iterable[Hashable] | None) -> bytes:

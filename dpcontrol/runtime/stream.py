@@ -84,6 +84,9 @@ class Stream:
         if journal is not None:
             opened = Journal(journal, self._files.design)
             self._runner = JournaledRunner(self._runner, opened, resume)
+            self._files.journal = opened.key
+        if resume is not None:
+            self._files.hand_over(resume, document)
         if live:
             go_live(self)
 

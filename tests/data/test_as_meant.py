@@ -116,11 +116,11 @@ def test_numbers_with_one_meaning():
     )
 
 
-def test_a_wrong_name_for_the_times_costs_nothing_and_names_no_one():
+def test_a_wrong_name_for_the_times_is_charged_and_names_no_one():
     accountant, table = dpc.Accountant(EXACT), pd.DataFrame({"alice": 1.0, "Time ": HOURS})
     with pytest.raises(ValueError, match=r"one column 'time'.*\['Time '\]"):
         accountant.release(series(), table, time="time", timepts=HOURS)
-    assert accountant.spent == 0
+    assert accountant.spent > 0  # It tells that no participant has that name.
     with pytest.raises(PrivateRefusalError, match="holds dates"):
         series(1).release(table, timepts=range(3))
 

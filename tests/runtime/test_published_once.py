@@ -121,7 +121,7 @@ def test_a_checkpoint_that_has_started_a_journal_runs_no_other_server(served, tm
     (mechanism, shares), path = served, tmp_path / "server.json"
     (old := mechanism.server(0)).checkpoint(path)
     mechanism.server(0, resume=path, journal=tmp_path / "server.db")
-    with pytest.raises(ValueError, match="another run"):
+    with pytest.raises(ValueError, match="goes on in a journal"):
         old.step(shares())
     for journal in None, tmp_path / "other.db":
         with pytest.raises(ValueError, match="has started a journal"):
@@ -156,3 +156,98 @@ def test_odd_cells_of_a_hidden_participant_raise_and_warn_of_nothing():
         assert counts(spellings, hours - hours[0]) == [[2, 2, 2]]
     assert len(caught) == 1
     assert mechanism.stream().step([1.0, np.ma.masked, 1]).round().tolist() == [2]
+
+
+@pytest.mark.parametrize("other", ["time", np.int64(7), pd.NA], ids=repr)
+def test_no_participants_name_takes_over_the_time_axis(other):
+    hours = pd.date_range("2025-01-01", periods=3, freq="h", name="time")
+    table = pd.DataFrame(1.0, hours, pd.Index([*"abcdefghij", other], dtype=object))
+    channel = series("1h", EXACT).release(table, time="time", timepts=hours).channel
+    np.testing.assert_allclose(channel, 10.5, atol=0.501)
+
+
+@pytest.mark.parametrize("odd", [1j, np.datetime64(5, "ns"), np.timedelta64(5, "s")])
+def test_a_masked_cell_does_not_change_how_another_is_read(odd):
+    for readings in [1.0, odd], [1.0, np.ma.masked, odd]:
+        stream = series(1, EXACT).stream()
+        stream.step(readings)
+        assert stream.channel == pytest.approx([1], abs=1e-3)
+
+
+def test_text_cannot_be_read_again_on_another_clock():
+    rows = pd.DataFrame({"id": [1], "t": ["2025-01-01 23:30"], "v": [1.0]})
+    hours = pd.date_range("2025-01-01", periods=48, freq="h", tz="Europe/Zurich")
+    stream, later = series("1h", EXACT).stream(), hours[24:].tz_convert("UTC")
+    with pytest.warns(UserWarning, match="text"):
+        assert stream.release(rows, timepts=hours[:24], **COLUMNS).channel.sum().round() == 1
+        with pytest.raises(ValueError, match="another time zone"):
+            stream.release(rows, timepts=later, **COLUMNS)
+    dated = rows.assign(t=pd.to_datetime(rows.t).dt.tz_localize("Europe/Zurich"))
+    assert stream.release(dated, timepts=later, **COLUMNS).channel.sum().round() == 0
+
+
+@pytest.mark.parametrize(("dt", "first"), [(True, "2024-12-31"), ("30D", "2024-12-01")])
+def test_a_month_that_is_named_by_its_end_cannot_reach_over_a_stamp(dt, first):
+    readings = pd.Series(1.0, pd.to_datetime([first, "2025-01-01"]))
+    stream = series(dt, count=1).stream(missing=0)
+    stream.release(readings)
+    with pytest.raises(ValueError, match="begins before"):
+        stream.release(readings[1:], timepts=pd.to_datetime(["2025-01-31", "2025-02-28"]))
+
+
+def test_a_stamp_that_is_a_little_early_cannot_come_from_the_last_bin():
+    reading = pd.Series(1.0, pd.to_datetime(["2025-01-01 09:59:59.8"]))
+    stream = series("1h", count=1).stream()
+    stream.release(reading, timepts=pd.to_datetime(["2025-01-01 09:00"]))
+    with pytest.raises(ValueError, match="begins before"):
+        stream.release(reading)
+    stream = series(0.1, count=1).stream()  # Rounding alone is no overlap.
+    stream.release(pd.Series(1.0, [0.0, 0.1, 0.2]), timepts=np.arange(3) * 0.1)
+    assert stream.release(pd.Series(1.0, [0.3, 0.4])).time[0] == 0.3
+
+
+def test_an_inverted_plant_refuses_a_weekend_as_its_first_gap():
+    plant, day = ct.ss(1, [[1, 1]], 1, 0, dt=86400), 86400
+    query = dpc.StateQuery(
+        plant, 1, bound=1, private_inputs=[0], exact_readings=True, QN=np.eye(2), RN=0.01
+    )
+    filters = ct.tf([1, -1], [1, 0], day), ct.tf([1, 0], [1, -0.9], day)
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        dpc.Mechanism(query, BUDGET, *filters).release(
+            pd.Series(0.0, pd.to_datetime(["2025-01-10", "2025-01-13"]))
+        )
+
+
+def test_a_job_on_a_checkpoint_stops_once_that_has_started_a_journal(tmp_path):
+    mechanism, path, journal = series(1, count=1), tmp_path / "state.json", tmp_path / "journal.db"
+    old = mechanism.stream()
+    old.step([0.0])
+    old.checkpoint(path)
+    for steps in 1, 2:  # The job that moved may keep both arguments.
+        new = mechanism.stream(resume=path, journal=journal)
+        assert new.steps == steps
+        new.step([1.0])
+    new.checkpoint(own := tmp_path / "own.json")
+    with pytest.raises(ValueError, match="goes on in a journal"):
+        old.checkpoint(path)
+    for each in path, own:
+        with pytest.warns(UserWarning, match="has gone on in a journal"):
+            again = mechanism.stream(resume=each)
+        with pytest.raises(ValueError, match="goes on in a journal"):
+            again.checkpoint(each)
+    with pytest.warns(UserWarning, match="has gone on in a journal"):
+        mechanism.stream(resume=path, journal=tmp_path / "second.db")
+    new.checkpoint(path)
+
+
+def test_a_server_job_of_several_calls_is_recognised_too(tmp_path):
+    mechanism = series(1, servers=2, count=2)
+    devices = [mechanism.device() for _ in range(2)]
+    night = [np.array([device.step(0.5)[0] for device in devices]) for _ in range(4)]
+
+    def job(steps):
+        server = mechanism.server(0, journal=tmp_path / "server.db")
+        return [bytes(server.step(shares)) for shares in night[:steps]], server.steps
+
+    (first, _), (second, steps) = job(3), job(4)
+    assert second[:3] == first and steps == 4
