@@ -65,6 +65,23 @@ def _find_ends(present: NDArray[np.bool_], ends: NDArray[np.int64]) -> np.int64:
     return np.int64(runs) + 1
 
 
+@numba.njit(_nrt=False)  # Numba would otherwise count references to `flows` at every move.
+def _through_runs(
+    age: int, lags: int, flows: Array, first: int, present: NDArray[np.bool_], ends: Array
+) -> int:
+    """The age after the runs with these `ends`. Narrows `present` to steps with all their lags."""
+    start = 0
+    for end in ends:
+        if present[start]:
+            for step in range(start, min(end, start + lags + 1)):
+                age = _older(age, True, lags, flows, first + step)
+                present[step] = age > lags
+        else:
+            age = _absent(age, lags, flows, first + start, first + end)
+        start = end
+    return age
+
+
 @numba.njit
 def _clip(readings: Array, low: float, high: float, clipped: Array) -> None:
     for step in each(len(readings)):
@@ -103,21 +120,12 @@ def form_lagged(
     `flows` spans, to after it. A participant with NaN in any signal is absent.
     """
     (participants, signals, span), lags = values.shape, recent.shape[2]
-    # `present` is then narrowed to the steps that have all their lags.
     present, ends = np.empty(span, np.bool_), np.empty(span, np.int64)
     history = np.empty(lags + span)
     for row in range(participants):
         _find_present(values[row], present)
         age = _absent(ages[row], lags, flows, 0, first)
-        start = 0
-        for end in ends[: _find_ends(present, ends)]:
-            if present[start]:
-                for step in range(start, min(end, start + lags + 1)):
-                    age = _older(age, True, lags, flows, first + step)
-                    present[step] = age > lags
-            else:
-                age = _absent(age, lags, flows, first + start, first + end)
-            start = end
+        age = _through_runs(age, lags, flows, first, present, ends[: _find_ends(present, ends)])
         ages[row] = _absent(age, lags, flows, first + span, len(flows))
 
         for signal in range(signals):

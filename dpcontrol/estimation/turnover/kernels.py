@@ -1,14 +1,17 @@
 """One step of a cohort's sums, compiled. `sums.py` has the model."""
 
+import numba
 import numpy as np
 from numba import types
 
 from ...core.checks import Array
-from ...core.compiler.jit import floats, inline, kernel
+from ...core.compiler.jit import floats, kernel
 from ...core.presence.places import AWAY, CONTRIBUTING, OUTSIDE, PLACES, WARMING
 
+helper = numba.njit(error_model="numpy", forceinline=True, _nrt=False)
 
-@inline
+
+@helper
 def _add(target: Array, row: int, column: int, factor: float, block: Array) -> None:
     if factor != 0:
         for down in range(len(block)):
@@ -16,7 +19,7 @@ def _add(target: Array, row: int, column: int, factor: float, block: Array) -> N
                 target[row + down, column + across] += factor * block[down, across]
 
 
-@inline
+@helper
 def _carry(A: Array, spread: Array, half: Array, carried: Array) -> None:
     """``carried = A spread A'``."""
     for row in range(len(A)):
