@@ -135,7 +135,7 @@ class Gate:
 
         No noise is drawn until every reading has been accepted.
         """
-        (blocks, fills, inputs), first = batch, state.steps
+        blocks, fills, first = batch.blocks, batch.fills, state.steps
         steps = blocks[0].steps
         require_within_horizon(first + steps, self.most_steps)
         exact, sent, is_plain = np.zeros((2, self.width, steps)), [NOTHING] * len(blocks), True
@@ -158,7 +158,7 @@ class Gate:
             noisy = add_laplace_sums(exact, self.sigma, self._draws, bits)
         else:
             noisy = add_noise(exact, self._scales, bits, self._law)
-        evidence, memories = Evidence(noisy, inputs, first), state.memories
+        evidence, memories = Evidence(noisy, batch.inputs, first), state.memories
         if not is_plain:
             evidence = with_public(evidence, sent, [each.signals for each in self._contributions])
             memories = [each.memory for each in sent]

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import AbstractContextManager
 
 
 class ProcessLock:
@@ -15,10 +16,8 @@ class ProcessLock:
         self._error, self._message = error, message
         self._lock, self._process = threading.Lock(), os.getpid()
 
-    def __enter__(self) -> None:
+    def held(self) -> AbstractContextManager[bool]:
+        """The lock, for a ``with`` statement."""
         if os.getpid() != self._process:
             raise self._error(self._message)
-        self._lock.acquire()
-
-    def __exit__(self, *exception: object) -> None:
-        self._lock.release()
+        return self._lock

@@ -114,7 +114,7 @@ class Accountant(PrivacyCurve):
     @property
     def charges(self) -> list[Charge]:
         """What has been charged, oldest first: each a named tuple (time, what, epsilon, delta)."""
-        with self._lock, self._ledger.opened(writing=False):
+        with self._lock.held(), self._ledger.opened(writing=False):
             return [entry.charge for entry in self._ledger.entries.values()]
 
     @property
@@ -122,7 +122,7 @@ class Accountant(PrivacyCurve):
         """The costs so far: squares of mu, or epsilons if the budget is pure."""
         if not isinstance(self._ledger, JournalLedger):
             return self._ledger.total
-        with self._lock, self._ledger.opened(writing=False):
+        with self._lock.held(), self._ledger.opened(writing=False):
             return self._ledger.total
 
     def _epsilon_of(self, cost: Fraction) -> float:
@@ -255,7 +255,7 @@ class Accountant(PrivacyCurve):
             yield
         except Exception as error:
             if not (bits.used or isinstance(error, PrivateRefusalError)):
-                with self._lock, self._ledger.opened():
+                with self._lock.held(), self._ledger.opened():
                     self._ledger.refund(key)
             raise
 
@@ -294,7 +294,7 @@ class Accountant(PrivacyCurve):
         if note is None and isinstance(release, Mechanism):
             note = f"{', '.join(release.queries[0].labels)} by {release.name}: {how}"
         charge = Charge(_now(), how if note is None else str(note), budget.epsilon, budget.delta)
-        with self._lock, self._ledger.opened():
+        with self._lock.held(), self._ledger.opened():
             if key in self._ledger.entries:
                 return key
             if self._ledger.total + cost <= self._limit:

@@ -166,4 +166,4 @@ class CombiningStream(Stream):
         impossible = miscounted | self._possible.exceeded_by(total, call.senders)
         evidence, gate = self._totals.run(state.gate, call._replace(total=total), self._runner.bits)
         evidence, refused = without(evidence, impossible)
-        return Measured(evidence, gate, state.position, refused or warning)
+        return evidence, gate, state.position, refused or warning

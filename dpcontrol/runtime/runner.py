@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,15 +21,8 @@ _LOST_AT_ONCE = 2**12
 _STAMPS_KEPT = 400  # Enough to tell their calendar, for the times of later steps.
 
 
-class Measured(NamedTuple):
-    """The evidence of a call, the gate's state and the position after it, and any warning."""
-
-    evidence: Evidence
-    gate: GateState
-    position: Position
-    warning: str = ""
-
-
+# The evidence of a call, the gate's state and the position after it, and any warning.
+Measured = tuple[Evidence, GateState, Position, str]
 # From the state and a call's data. The call has `steps`, `stamps`, `inputs` and `single`.
 Measure = Callable[[StreamState, Any], Measured]
 

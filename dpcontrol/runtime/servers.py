@@ -107,7 +107,7 @@ class Server:
         sums = np.einsum("i...->...", block[:, :-1], dtype=np.uint64)
         columns = sums.reshape(self._wire.width, -1)
         summed = ServerSum(columns, 0, self._index, len(block), senders, self._wire.design)
-        with self._lock:
+        with self._lock.held():
             if self._journal is None:
                 first = self._first(step, self._steps)
                 self._use_up(first + columns.shape[1])  # Before any noise is drawn.
@@ -121,7 +121,7 @@ class Server:
     def skip(self, steps: int = 1) -> None:
         """Give up the next steps for good, as after an outage, to catch up with the others."""
         steps = whole("steps", steps, least=0)
-        with self._lock:
+        with self._lock.held():
             last = self._steps + steps
             if self._journal is not None:
                 require_within_horizon(last, self._wire.gate.most_steps)
@@ -138,7 +138,7 @@ class Server:
         crash can lose a step, but cannot publish one twice. The file holds nothing private. With
         ``journal=`` no step is lost either, and no checkpoint is needed.
         """
-        with self._lock:
+        with self._lock.held():
             if self._journal is not None:
                 raise ValueError("this server has a journal, which keeps its place already")
             self._files.write(path, {"steps": self._steps}, owner_only=False)

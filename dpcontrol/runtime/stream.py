@@ -202,7 +202,7 @@ class Stream:
         computed from released values is.
         """
         known = self._reader.step_inputs(inputs)
-        with self._lock:
+        with self._lock.held():
             self._runner.complete(known)
 
     def release(
@@ -278,15 +278,15 @@ class Stream:
             sent, gate = pipeline.gate.skip(state.gate, call.steps)
             flows = tuple(each.flows for each in sent if each.flows is not None) or None
             lost = Evidence.without_channel(pipeline.rows, call.inputs, first)
-            return Measured(lost._replace(flows=flows), gate, position)
+            return lost._replace(flows=flows), gate, position, ""
 
         call = Call([], count, stamps, self._skipped_inputs(inputs, count, stamps), bins=bins)
-        with self._lock:
+        with self._lock.held():
             self._last = self._runner.advance(call, measure)
 
     def history(self) -> Response:
         """All that the journal has published, as one response that `smooth` and `total` accept."""
-        with self._lock:
+        with self._lock.held():
             outcome, stamps = self._journaled().history()
         return release_of(self._pipeline, outcome, stamps)
 
@@ -353,7 +353,7 @@ class Stream:
 
     def _advance(self, call: Any, completes: bool = True) -> Outcome:
         """Pass a call's data through the gate and the postfilter."""
-        with self._lock:
+        with self._lock.held():
             self._last = outcome = self._runner.advance(call, self._measured, completes)
         return outcome
 
@@ -365,13 +365,12 @@ class Stream:
         warning = self._warnings.about(evidence, blocks)
         if runner.pipeline.screen is not None:
             evidence, warning = runner.pipeline.screen(evidence, self._fills)
-        return Measured(evidence, gate, position, warning)
+        return evidence, gate, position, warning
 
     @staticmethod
     def _values_of(outcome: Outcome) -> Array:
-        values, _, alarm = outcome.estimate
-        released = outcome.shaped(values)
-        if alarm:
+        released = outcome.shaped(outcome.estimate.values)
+        if alarm := outcome.estimate.alarm:
             warn_of(alarm, released)
         return released
 
@@ -383,7 +382,7 @@ class Stream:
         published twice with fresh noise spends the budget twice. A file that another run has
         moved on is refused. ``journal=`` does all of this for you.
         """
-        with self._lock:
+        with self._lock.held():
             content = {"warning": _PRIVATE} | state_fields(self._runner)
             self._files.write(path, content, owner_only=True)
 

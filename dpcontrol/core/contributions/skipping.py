@@ -62,7 +62,7 @@ class SkippableReadings(Readings):
 
     def send(self, memory: None, delivery: Delivery, intake: Intake, totals: Array) -> Sent:
         if not skips(delivery.fill):
-            return super().send(memory, delivery, intake, totals)
+            return Readings.send(self, memory, delivery, intake, totals)
         gaps = add_skipping(delivery.block, delivery.first, intake, totals)
         if gaps is None or not self._may_turn:
             return NOTHING if gaps is None else Sent(gaps=gaps)
