@@ -74,7 +74,7 @@ class DevicesGate(Gate):
     def run(self, state: GateState, batch: Batch, bits: RandomBits) -> tuple[Evidence, GateState]:
         pairs = zip(self.devices, batch.blocks, strict=True)
         noisy = [_as_sent(device, block, state.steps, bits) for device, block in pairs]
-        return self.aggregation.run(state, batch._replace(blocks=noisy), bits)
+        return self.aggregation.run(state, Batch(noisy, batch.fills, batch.inputs), bits)
 
     def skip(self, state: GateState, steps: int) -> tuple[list[Sent], GateState]:
         return self.aggregation.skip(state, steps)

@@ -5,6 +5,7 @@ It has no setting under which it adds no noise. All that follows it is post-proc
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,8 @@ _AMPLE_ROOM = 2.0**20  # Without a clip, that range is taken to be this many tim
 _LARGEST_CHANNEL = 2.0**100
 
 
-class Batch(NamedTuple):
+@dataclass(slots=True)  # Quicker than a named tuple, and a live stream makes one at every step.
+class Batch:
     """What one call gives: a block for each source, its value for gaps, and the known inputs."""
 
     blocks: Sequence[Block]

@@ -150,7 +150,7 @@ class SharingGate:
         return GateState(0, (), [self._own.start()])
 
     def run(self, state: GateState, batch: Batch, bits: RandomBits) -> tuple[Evidence, GateState]:
-        (block,), (fill,), inputs = batch
+        (block,), (fill,), inputs = batch.blocks, batch.fills, batch.inputs
         first, steps = state.steps, block.steps
         require_within_horizon(first + steps, self.most_steps)
         totals = np.zeros((2, self._own.width, steps))

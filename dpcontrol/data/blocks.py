@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 TILE_READINGS = 2**17  # A megabyte, which stays in the cache.
 _MERGED_AT_ONCE = 8  # Fewer tasks, against more partial totals in a worker's memory.
-_DOUBLE = np.dtype(float)
+_DOUBLE, _IN_MEMORY = np.dtype(float), (np.ndarray, np.memmap)
 
 
 class TiledReadings(ABC):
@@ -81,9 +81,29 @@ class RecordedBlock(Block):
         return merged_lazily(parts, reducer)
 
 
+def step_block(values: Any, schema: Schema) -> Block:
+    """One step's (participants, signals, 1) readings, which have no labels."""
+    if _is_canonical(values):
+        return _PlainStep(values, schema)
+    return RecordedBlock(Recording(values), schema)
+
+
+class _PlainStep(Block):
+    """A plain sum needs only the `array`, so the recording is made when tiles are wanted."""
+
+    steps = 1
+
+    def __init__(self, array: Any, schema: Schema) -> None:
+        self.array, self._schema = array, schema
+        self.name, self.signals = schema.name, schema.signals
+
+    def reduce(self, reducer: Reducer[T]) -> T | Fault:
+        return RecordedBlock(Recording(self.array), self._schema).reduce(reducer)
+
+
 def _is_canonical(values: Any) -> bool:
     """Whether the kernels can read these values where they lie."""
-    plain = type(values) in (np.ndarray, np.memmap) and values.dtype == _DOUBLE
+    plain = type(values) in _IN_MEMORY and values.dtype == _DOUBLE
     return plain and (flags := values.flags).c_contiguous and flags.aligned
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.blocks import Block
 from ..core.checks import Array
 from .arrays import Recording, Schema, as_array, by_label, check_type, is_one_step
-from .blocks import RecordedBlock
+from .blocks import RecordedBlock, step_block
 from .forms import is_table, is_xarray
 from .groups import is_series, read_groups
 from .inputs import read_inputs
@@ -65,24 +65,33 @@ class Call(NamedTuple):
     bins: Bins | None = None
 
 
-class Reader(NamedTuple):
+class Reader:
     """Reads the data of `schemas`. With `may_lack`, readings that are not there are gaps."""
 
-    schemas: Sequence[Schema]
-    listed: bool
-    dt: float | bool
-    inputs: tuple[str, ...] = ()
-    may_lack: bool = False
+    def __init__(
+        self,
+        schemas: Sequence[Schema],
+        listed: bool,
+        dt: float | bool,
+        inputs: tuple[str, ...] = (),
+        may_lack: bool = False,
+    ) -> None:
+        self.schemas, self.listed, self.dt = schemas, listed, dt
+        self.inputs, self.may_lack = inputs, may_lack
+        # The shapes of an array that is plainly one step of a fixed count, and of its block.
+        size, signals = schemas[0].size, len(schemas[0].signals)
+        self._plain_shapes: dict[tuple[int, ...], tuple[int, int, int]] = {}
+        if len(schemas) == 1 and size is not None and schemas[0].groups is None:
+            shapes = [(size, signals), (size,)] if signals == 1 else [(size, signals)]
+            self._plain_shapes = dict.fromkeys(shapes, (size, signals, 1))
 
     def step(self, readings: Any, inputs: Any = None, ids: Any = None, group: Any = None) -> Call:
         """The arguments of `Stream.step`."""
-        schema = self.schemas[0]
-        if type(readings) is np.ndarray and ids is group is schema.groups is None:
+        if type(readings) is np.ndarray and ids is group is None:
             # A live stream spends its time here.
-            size, signals, shape = schema.size, len(schema.signals), readings.shape
-            fits = shape == (size, signals) or (signals == 1 and shape == (size,))
-            if fits and len(self.schemas) == 1 and readings.dtype.kind == "f":
-                block = RecordedBlock(Recording(readings.reshape(-1, signals, 1)), schema)
+            shape = self._plain_shapes.get(readings.shape)
+            if shape and readings.dtype.kind == "f":
+                block = step_block(readings.reshape(shape), self.schemas[0])
                 return Call([block], 1, None, self.step_inputs(inputs), True)
         entries = per_query(readings, self.schemas, self.listed)
         recordings, single = [], True

@@ -70,7 +70,7 @@ class JournaledRunner(Runner):
                 outcome = super().advance(
                     _without_first(call, old) if old else call, measure, completes
                 )
-                (values, std, alarm), evidence = outcome[:2]
+                (values, std, alarm), evidence = outcome.estimate, outcome.evidence
                 parts.append(Published(values, std, evidence, None))
             if old:
                 estimate, evidence = together(parts)

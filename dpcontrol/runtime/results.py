@@ -1,5 +1,6 @@
 """What a stream's calls made, as responses, and forecasts from there."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..core.checks import Array, whole
@@ -16,7 +17,8 @@ from .pipeline import Pipeline
 _MOST_AHEAD = 10**7
 
 
-class Outcome(NamedTuple):
+@dataclass(slots=True)  # Quicker than a named tuple, and a live stream makes one at every step.
+class Outcome:
     """What one call made, from which `evidence`, and the postfilter's states around it.
 
     `single` says that it was one step, given without an axis for time.

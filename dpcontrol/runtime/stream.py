@@ -358,13 +358,14 @@ class Stream:
         return outcome
 
     def _measured(self, state: StreamState, call: Any) -> Measured:
-        position = self._reader.follow(state.position, state.gate.steps, call)
+        pipeline, before = self._runner.pipeline, state.gate
+        position = self._reader.follow(state.position, before.steps, call)
         blocks = self._warnings.watching(call.blocks)
-        runner, batch = self._runner, Batch(blocks, self._fills, call.inputs)
-        evidence, gate = runner.pipeline.gate.run(state.gate, batch, runner.bits)
+        batch = Batch(blocks, self._fills, call.inputs)
+        evidence, gate = pipeline.gate.run(before, batch, self._runner.bits)
         warning = self._warnings.about(evidence, blocks)
-        if runner.pipeline.screen is not None:
-            evidence, warning = runner.pipeline.screen(evidence, self._fills)
+        if pipeline.screen is not None:
+            evidence, warning = pipeline.screen(evidence, self._fills)
         return evidence, gate, position, warning
 
     @staticmethod
