@@ -51,7 +51,8 @@ def _server() -> Iterator[Row]:
     for participants, steps in ((537, 20_000), (10**6, 1)):
         query = dpc.SeriesQuery(1, clip=(0, 3), window=96, count=participants)
         mechanism = dpc.design(query, BUDGET, trusted=False, servers=2)
-        shares = np.repeat(mechanism.device().step(np.ones((1, steps)))[:1], participants, axis=0)
+        sent = mechanism.device().step(np.ones((1, steps)))[0]
+        shares = np.repeat(sent.reshape(1, -1, steps), participants, axis=0)
         shares[:, 0] = RandomBits().words(participants * steps).reshape(participants, steps)
         ratio = time_ratio(partial(mechanism.server(0).step, shares), partial(shares.sum, axis=0))
         yield at_most(f"server, {participants} by {steps} shares: time / NumPy's sum", ratio, 2)

@@ -84,7 +84,8 @@ class LaggedSum:
         reducer = _Lagging(roster, self._clip, intake, block.steps)
         total = block.accepted(block.reduce(reducer), first)
         absent = [roster.known.ids[row] for row in np.flatnonzero(~total.met).tolist()]
-        reducer.add(total, Tile(absent, 0, np.zeros((len(absent), self._shape[0], 0))))
+        if absent or not total.parts:
+            reducer.add(total, Tile(absent, 0, np.zeros((len(absent), self._shape[0], 0))))
         before = np.zeros(PLACES)
         before[WARMING] = np.count_nonzero(roster.known.ages > 0)
         present = sizes_after(before, total.flows)[:, [WARMING, CONTRIBUTING]].sum(axis=1)
@@ -190,7 +191,8 @@ class _Lagging(NamedTuple):
         offsets = None if tile.offsets is known.offsets is None else recent.copy()
         now = Participants(ids, ages, recent, residuals, offsets)  # type: ignore[arg-type]
         if known.ids:
-            rows = np.array([self.roster.rows.get(participant_key(id), -1) for id in ids], int)
+            row_of = self.roster.rows.get
+            rows = np.array([row_of(participant_key(id), -1) for id in ids], int)
             back, rows = rows >= 0, rows[rows >= 0]
             met[rows] = True
             for own, remembered in zip(now[1:], known[1:], strict=True):

@@ -55,7 +55,8 @@ class Belief(NamedTuple):
         """The same belief, without X if that is safe."""
         if self.diffuse or not len(self.X):
             return self
-        if not ((self.X**2).sum(axis=0) <= _COMPARABLE * self.P.diagonal()).all():
+        comparable = np.add.reduce(self.X * self.X) <= _COMPARABLE * self.P.diagonal()
+        if np.count_nonzero(comparable) < len(comparable):
             return self
         return Belief.plain(self.mean, self.P + self.X.T @ self.X)
 
