@@ -28,6 +28,7 @@ _FORKED = (
     "make the server in the process that runs it"
 )
 _EVERYONE = hashlib.sha256(b"everyone").digest()
+_LONG_ROW = 256  # Entries.
 
 
 class Server:
@@ -103,8 +104,7 @@ class Server:
         """
         block = _checked_shares(shares, self._wire)
         senders = self._checked_senders(len(block), ids)
-        # Unlike `sum`, this is quick for many rows of few entries too.
-        sums = np.einsum("i...->...", block[:, :-1], dtype=np.uint64)
+        sums = _sum_of_rows(block[:, :-1])
         columns = sums.reshape(self._wire.width, -1)
         summed = ServerSum(columns, 0, self._index, len(block), senders, self._wire.design)
         with self._lock.held():
@@ -294,6 +294,13 @@ def _checked_shares(shares: ArrayLike, wire: Wire) -> Words:
             "until it has loaded this design"
         )
     return block
+
+
+def _sum_of_rows(rows: Words) -> Words:
+    """Modulo 2^64. NumPy's `sum` is the quicker for long rows, but very slow for short ones."""
+    if rows[:1].size < _LONG_ROW:
+        return np.einsum("i...->...", rows, dtype=np.uint64)
+    return rows.sum(axis=0, dtype=np.uint64)
 
 
 def _ids_digest(ids: Iterable[Hashable], count: int) -> bytes:
