@@ -11,7 +11,7 @@ from .stamps import seconds, with_frequency
 # JSON values; None until the stream has seen a time stamp or a row number. The keys are
 #   time, step: the last stamp, in seconds if it was a date, and the number of its step;
 #   end: where the last bin of timepts ended;
-#   end_offset: the offset from UTC that its time zone had there, in seconds;
+#   wall_end: the latest time on the local clock that any bin has held, in microseconds;
 #   weekends: whether a stamp has fallen on one;
 #   skips_weekends: whether the stamps have passed over one;
 #   recent: what `require_cover` must know of the last steps;
@@ -67,7 +67,6 @@ def follow(
             position |= _weekends(position, done, dt, stamps)
             position["utc_offset"] = _utc_offset(stamps[-1])
         end = extent and extent[1]
-        position["end_offset"] = utc_offset_at(end, stamps)
         position.update(time=float(seconds(stamps[-1:])[0]), step=done + len(stamps) - 1, end=end)
     return position
 
@@ -82,13 +81,6 @@ def _overlaps(position: dict[str, Any], stamps: Any, extent: tuple[float, float]
         end = min(end, float(np.float32(end))) if stamps.dtype == np.float32 else end
         end -= 4 * float(np.spacing(abs(end)))
     return end is not None and float(seconds(stamps[:1])[0]) < end
-
-
-def utc_offset_at(time: float | None, stamps: Any) -> float | None:
-    """The offset of the zone of `stamps` at `time`, in seconds. None without a zone or a time."""
-    if time is None or getattr(stamps, "tz", None) is None:
-        return None
-    return _utc_offset(type(stamps[0])(round(time), unit="s", tz=stamps.tz))
 
 
 def require_same_clock(position: Position, stamps: Any) -> None:

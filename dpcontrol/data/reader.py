@@ -160,6 +160,8 @@ class Reader:
         extent = None if bins is None else (float(seconds(bins.edges[:1])[0]), bins.end)
         before = position
         position = follow(position, done, self.dt, call.stamps, call.first_row, extent)
+        if bins is not None and schema.hidden and (wall_end := bins.wall_end) is not None:
+            position["wall_end"] = wall_end
         if call.stamps is not None and any(each.unbroken for each in self.schemas):
             position = require_even(before, position, done, self.dt, call.stamps)
         if schema.span is None or schema.window is None or call.stamps is None:

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ..core.checks import Array
 from .calendars import DAY, Calendar, extents, grid_of
 from .cells import number_in
-from .position import utc_offset_at
 from .stamps import (
     as_stamps,
     dates_in,
@@ -37,19 +36,28 @@ def on_offset_grid(offsets: Array) -> Array:
 class Bins(NamedTuple):
     """The steps of `timepts`. Step k takes the times from `edges[k]` up to `edges[k + 1]`.
 
-    Where some time is in no step, as a weekend is, step k stops at `ends[k]`. `new_clock`
-    says that the stream's earlier steps were in a time zone with another offset.
+    Where some time is in no step, as a weekend is, step k stops at `ends[k]`. `wall_start`
+    is the `wall_end` of the stream's earlier steps.
     """
 
     stamps: Any
     edges: Any
     ends: Any = None
-    new_clock: bool = False
+    wall_start: int | None = None
 
     @property
     def end(self) -> float:
         """Where the last step stops, in seconds."""
         return float(seconds((self.edges if self.ends is None else self.ends)[-1:])[0])
+
+    @property
+    def wall_end(self) -> int | None:
+        """Where the steps so far stop on the local clock, in microseconds. None without a zone."""
+        if getattr(self.edges, "tz", None) is None:
+            return self.wall_start
+        ends = (self.edges[1:] if self.ends is None else self.ends).as_unit("us")
+        latest = int((ends - np.timedelta64(1, "us")).tz_localize(None).asi8.max()) + 1
+        return latest if self.wall_start is None else max(latest, self.wall_start)
 
     def without_first(self, steps: int) -> "Bins":
         ends = None if self.ends is None else self.ends[steps:]
@@ -61,12 +69,6 @@ class Bins(NamedTuple):
             return
         times = _as_index(column[:0])
         kind, dated = times.dtype.kind, self.edges.dtype.kind in "Mm"
-        if self.new_clock and kind not in "iufMm":
-            # Text without an offset is read in the zone of timepts, so a row could enter twice.
-            raise ValueError(
-                f"{name} holds text or objects, and timepts is in another time zone than the "
-                "stream's earlier steps; keep to that zone, or convert the column to dates"
-            )
         # An empty column is often typed as floats, and must be released like any other.
         if kind not in "iufMm" or (hidden and kind == "f" and dated):
             return
@@ -157,6 +159,8 @@ class Bins(NamedTuple):
             )
             summer = np.ones(len(local), bool)
             local = type(local)(near.astype("M8[us]"))
+            if self.wall_start is not None:  # In another zone, earlier steps could have these rows.
+                local = local.where(local.asi8 >= self.wall_start)
             local = local.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
             local = local.tz_convert(None)
         return local.where(local.notna(), universal)[codes]
@@ -192,9 +196,7 @@ def read_timepts(timepts: Any, dt: float | bool, position: Any = None) -> Bins:
     edges, ends = extents(stamps, calendar or Calendar("seconds", 1.0))
     if edges.dtype.kind == "M" and edges.unit == "ns":  # As float seconds, they must stay apart.
         edges = edges - (edges.asi8 % 1000).astype("m8[ns]")
-    offset = known.get("end_offset")
-    new_clock = offset is not None and utc_offset_at(known["end"], stamps) not in (None, offset)
-    return Bins(stamps, edges, ends, new_clock).after(known.get("end"))
+    return Bins(stamps, edges, ends, known.get("wall_end")).after(known.get("end"))
 
 
 def _as_index(column: Any) -> Any:

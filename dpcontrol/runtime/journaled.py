@@ -89,7 +89,7 @@ class JournaledRunner(Runner):
             elif begun is None:
                 raise RuntimeError(
                     f"predict completes a step, but correct has not begun step {step}; "
-                    "call correct(readings) first"
+                    "call correct(readings) first, with that step's own readings"
                 )
         self._next, self._begun = max(self._next, step + 1), None
 

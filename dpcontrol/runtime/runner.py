@@ -86,7 +86,7 @@ class Runner:
         if pending is None:
             raise RuntimeError(
                 f"predict completes a step, but correct has not begun step {self.steps}; "
-                "call correct(readings) first"
+                "call correct(readings) first, with that step's own readings"
             )
         evidence = pending._replace(inputs=inputs)
         after = self._filtered(gate, before, position, evidence)[1]

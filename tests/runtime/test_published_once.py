@@ -1,5 +1,7 @@
 """Ways in which ordinary calls could bring a reading into two steps, or into the wrong state."""
 
+import itertools
+
 import control as ct
 import numpy as np
 import pandas as pd
@@ -174,16 +176,35 @@ def test_a_masked_cell_does_not_change_how_another_is_read(odd):
         assert stream.channel == pytest.approx([1], abs=1e-3)
 
 
-def test_text_cannot_be_read_again_on_another_clock():
-    rows = pd.DataFrame({"id": [1], "t": ["2025-01-01 23:30"], "v": [1.0]})
-    hours = pd.date_range("2025-01-01", periods=48, freq="h", tz="Europe/Zurich")
-    stream, later = series("1h", EXACT).stream(), hours[24:].tz_convert("UTC")
-    with pytest.warns(UserWarning, match="text"):
-        assert stream.release(rows, timepts=hours[:24], **COLUMNS).channel.sum().round() == 1
-        with pytest.raises(ValueError, match="another time zone"):
-            stream.release(rows, timepts=later, **COLUMNS)
-    dated = rows.assign(t=pd.to_datetime(rows.t).dt.tz_localize("Europe/Zurich"))
-    assert stream.release(dated, timepts=later, **COLUMNS).channel.sum().round() == 0
+@pytest.mark.filterwarnings("ignore:.*text")
+@pytest.mark.parametrize(
+    ("start", "zones", "split", "row"),
+    [
+        ("2025-01-01", ("Europe/Zurich", "UTC"), 24, "2025-01-01 23:30"),
+        ("2025-01-01", ("Asia/Tokyo", "UTC"), 24, "2025-01-01 23:30"),
+        ("2025-10-26", ("Europe/Zurich", "+01:00"), 3, "2025-10-26 02:30"),
+    ],
+)
+def test_text_is_not_read_again_on_another_clock(start, zones, split, row):
+    rows = pd.DataFrame({"id": [1], "t": [row], "v": [1.0]})
+    hours = pd.date_range(start, periods=48, freq="h", tz=zones[0])
+    stream, later = series("1h", EXACT).stream(), hours[split:].tz_convert(zones[1])
+    blocks = hours[:split], later[:2], later[2:]
+    sums = [stream.release(rows, timepts=each, **COLUMNS).channel.sum() for each in blocks]
+    np.testing.assert_allclose(sums, [1, 0, 0], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*text")
+@pytest.mark.parametrize("start", ["2025-03-29", "2025-10-25"])
+@pytest.mark.parametrize("offsets", [True, False])
+def test_nights_of_text_lose_no_row_at_a_clock_change(start, offsets):
+    stream, days = series("1h", EXACT).stream(), pd.date_range(start, periods=4)
+    for day, end in itertools.pairwise(days):
+        hours = pd.date_range(day, end, freq="h", tz="Europe/Zurich", inclusive="left")
+        text = [hour.isoformat()[: None if offsets else 19] for hour in hours]
+        rows = pd.DataFrame({"id": range(len(text)), "t": text, "v": 1.0})
+        released = stream.release(rows, timepts=text if offsets else hours, **COLUMNS)
+        assert released.channel.sum().round() == len(hours)
 
 
 @pytest.mark.parametrize(("dt", "first"), [(True, "2024-12-31"), ("30D", "2024-12-01")])
