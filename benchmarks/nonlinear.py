@@ -12,6 +12,7 @@ import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 import dpcontrol as dpc
+from dpcontrol.core.compiler import every_kernel
 
 from .harness import Row, at_most, time_ratio
 
@@ -97,6 +98,8 @@ def filterpy_run(sys: ct.NonlinearIOSystem, start: list[float], channel, sigma: 
 
 def run() -> Iterator[Row]:
     warnings.simplefilter("ignore", dpc.ModelWarning)
+    for kernel in every_kernel():  # A release this short would run its kernels as Python.
+        kernel.compile()
     for name, sys, start, bound in models():
         query = dpc.NonlinearStateQuery(
             sys, bound=bound, initial_state=start, initial_covariance=0.01, dt=sys.dt or DT

@@ -46,11 +46,19 @@ def score(mechanism: dpc.Mechanism, table: pd.DataFrame) -> tuple[float, float]:
     return np.sqrt(np.mean(errors**2)), np.mean(np.abs(errors) < 1.96 * std)
 
 
+def noise_alone(table: pd.DataFrame) -> float:
+    """The RMSE that two-stage's noise gives the mean of the cars' changes of position."""
+    there = table.pivot(index="time", columns="Vehicle_ID", values="local_y(m)").notna().to_numpy()
+    moved = (there[20:] & there[19:-1]).sum(axis=1)[there[20:].sum(axis=1) >= 10]
+    return dpc.two_stage(mean_speed(20), BUDGET).sigma * np.sqrt(np.mean(1.0 / moved**2))
+
+
 def run() -> Iterator[Row]:
     if "DPCONTROL_DATA" not in os.environ:
         return
     warnings.simplefilter("ignore", dpc.NotPrivateWarning)
     table = recording(Path(os.environ["DPCONTROL_DATA"]))
+    yield Row("NGSIM, bound 20, noise alone: RMSE, m/s", noise_alone(table), "", True)
     for bound, target in ((20, 1.15), (100, 2.5)):
         for designer in dpc.design, dpc.two_stage:
             mechanism = designer(mean_speed(bound), BUDGET)

@@ -69,7 +69,7 @@ class Progress:
         pause = self._delay
         while not self._finished.wait(pause):
             elapsed = time.monotonic() - self._start
-            label, *doing = self._words()
+            label, *doing = dict.fromkeys(self._words())  # Outer and inner may say the same.
             with contextlib.suppress(OSError, ValueError):  # stderr may be closed.
                 line = f"{label}: {': '.join(doing) or 'working'}"
                 print(f"{line} ({elapsed:.0f} s)", file=sys.stderr, flush=True)
