@@ -67,10 +67,10 @@ def require_time_column(table: Any, schema: Schema, time: Hashable) -> None:
     if schema.hidden:
         alike = (str(time).lower(), *_TIME_NAMES)
         names = [name for name in names if isinstance(name, str) and name.strip().lower() in alike]
-    raise ValueError(
-        f"{schema.name} must have exactly one column {time!r}; its columns"
-        f"{' with such a name' if schema.hidden else ''} are {abridged(names)}"
-    )
+    found = f"its columns{' with such a name' if schema.hidden else ''} are {abridged(names)}"
+    if schema.hidden and not names:
+        found = "none has such a name, so see that the file's header and separator were read right"
+    raise ValueError(f"{schema.name} must have exactly one column {time!r}; {found}")
 
 
 def _is(label: Any, name: Hashable) -> bool:
