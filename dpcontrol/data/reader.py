@@ -161,7 +161,8 @@ class Reader:
         before = position
         position = follow(position, done, self.dt, call.stamps, call.first_row, extent)
         if bins is not None and schema.hidden and (wall_end := bins.wall_end) is not None:
-            position["wall_end"] = wall_end
+            bins.require_up_to_date(position.get("wall_end"))
+            position["wall_end"] = max(wall_end, position.get("wall_end", wall_end))
         if call.stamps is not None and any(each.unbroken for each in self.schemas):
             position = require_even(before, position, done, self.dt, call.stamps)
         if schema.span is None or schema.window is None or call.stamps is None:

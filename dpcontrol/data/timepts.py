@@ -59,6 +59,16 @@ class Bins(NamedTuple):
         latest = int((ends - np.timedelta64(1, "us")).tz_localize(None).asi8.max()) + 1
         return latest if self.wall_start is None else max(latest, self.wall_start)
 
+    def require_up_to_date(self, wall_end: int | None) -> None:
+        """Refuse steps whose rows were read before another process published their local time."""
+        if wall_end in (None, self.wall_start) or getattr(self.edges, "tz", None) is None:
+            return
+        if self.edges[:1].as_unit("us").tz_localize(None).asi8[0] < wall_end:
+            raise ValueError(
+                "another process has just published the local time at which timepts begins, with "
+                "another offset from UTC; nothing was released, so call again"
+            )
+
     def without_first(self, steps: int) -> "Bins":
         ends = None if self.ends is None else self.ends[steps:]
         return self._replace(stamps=self.stamps[steps:], edges=self.edges[steps:], ends=ends)

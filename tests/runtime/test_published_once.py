@@ -272,3 +272,17 @@ def test_a_server_job_of_several_calls_is_recognised_too(tmp_path):
 
     (first, _), (second, steps) = job(3), job(4)
     assert second[:3] == first and steps == 4
+
+
+@pytest.mark.filterwarnings("ignore:.*text")
+def test_a_stream_that_was_opened_early_reads_no_text_again_on_another_clock(tmp_path):
+    rows = pd.DataFrame({"id": [1], "t": ["2025-01-01 06:30"], "v": [1.0]})
+    hours, mechanism = pd.date_range("2025", periods=24, freq="h", tz="UTC"), series("1h", EXACT)
+    first, second, third = (mechanism.stream(journal=tmp_path / "journal.db") for _ in range(3))
+    first.release(rows, timepts=hours[:8], **COLUMNS)
+    later = hours[8:16].tz_convert("America/New_York")
+    with pytest.raises(ValueError, match="call again"):
+        second.release(rows, timepts=later, **COLUMNS)
+    second.release(rows, timepts=later, **COLUMNS)
+    third.release(rows, timepts=hours[12:], **COLUMNS)
+    assert third.history().channel.sum() == pytest.approx(1, abs=1e-3)
