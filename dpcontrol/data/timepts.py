@@ -36,8 +36,10 @@ def on_offset_grid(offsets: Array) -> Array:
 class Bins(NamedTuple):
     """The steps of `timepts`. Step k takes the times from `edges[k]` up to `edges[k + 1]`.
 
-    Where some time is in no step, as a weekend is, step k stops at `ends[k]`. `wall_start`
-    is the `wall_end` of the stream's earlier steps.
+    Where some time is in no step, as a weekend is, step k stops at `ends[k]`.
+
+    `wall_start` is how far the stream had published when these steps were read, on the local clock
+    and in microseconds. Text without an offset that names an earlier time is dropped.
     """
 
     stamps: Any
@@ -52,16 +54,16 @@ class Bins(NamedTuple):
 
     @property
     def wall_end(self) -> int | None:
-        """Where the steps so far stop on the local clock, in microseconds. None without a zone."""
+        """Where these steps stop on the local clock, in microseconds. None without a zone."""
         if getattr(self.edges, "tz", None) is None:
-            return self.wall_start
+            return None
         ends = (self.edges[1:] if self.ends is None else self.ends).as_unit("us")
-        latest = int((ends - np.timedelta64(1, "us")).tz_localize(None).asi8.max()) + 1
-        return latest if self.wall_start is None else max(latest, self.wall_start)
+        # The clock may be put back just as a step ends, so read it an instant before.
+        return int((ends - np.timedelta64(1, "us")).tz_localize(None).asi8.max()) + 1
 
     def require_up_to_date(self, wall_end: int | None) -> None:
         """Refuse steps whose rows were read before another process published their local time."""
-        if wall_end in (None, self.wall_start) or getattr(self.edges, "tz", None) is None:
+        if wall_end is None or wall_end == self.wall_start:
             return
         if self.edges[:1].as_unit("us").tz_localize(None).asi8[0] < wall_end:
             raise ValueError(
